@@ -13,7 +13,7 @@ from jaxstrang._base.nans import nan_unless
 from jaxstrang._flows.diffusion import diffuse
 from jaxstrang._model import blocks
 from jaxstrang._model.equation import AllenCahn, bind
-from jaxstrang._model.grid import Grid, require_room_for, spectral_and_free
+from jaxstrang._model.grid import Grid, require_room_for, spectral_and_free, within_mesh
 from jaxstrang._model.potentials import Potential
 
 __all__ = ["noise", "spheres"]
@@ -135,6 +135,7 @@ def _profile(potential: Potential, dtype: np.dtype) -> tuple[jax.Array, jax.Arra
 
 
 @jax.jit
+@within_mesh
 def _spheres(
     equation: AllenCahn, grid: Grid, profile: Any, centers: jax.Array, radii: jax.Array, valid: Any
 ) -> jax.Array:

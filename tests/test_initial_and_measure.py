@@ -50,10 +50,13 @@ def test_the_measures_of_a_ball(dimensions, volume, area):
 
 def test_noise_has_its_seed_size_and_correlation():
     grid = js.Grid((512, 512), bounds=(0, 512))
-    u, same, other = jax.vmap(
-        lambda seed: js.initial.noise(grid, seed, amplitude=2, correlation_length=3, mean=1)
-    )(jnp.array([5, 5, 6]))
-    assert_array_equal(u, same)
+
+    def noise(seed):
+        return js.initial.noise(grid, seed, amplitude=2, correlation_length=3, mean=1)
+
+    u, other = jax.vmap(noise)(jnp.array([5, 6]))
+    assert_array_equal(noise(5), noise(5))
+    assert_allclose(u, noise(5), rtol=0, atol=1e-14)  # An FFT rounds by its place in a batch.
     assert abs(np.corrcoef(u.ravel(), other.ravel())[0, 1]) < 0.05
     assert_allclose([u.mean(), u.std()], [1, 2])
     assert_allclose(np.corrcoef(u.ravel(), np.roll(u, 3, 1).ravel())[0, 1], np.exp(-0.5), atol=0.02)

@@ -94,6 +94,22 @@ def test_eager_calls_place_a_host_array(kind, in_context):
         assert_allclose(grid.coords(), js.Grid((8, 6)).coords())
 
 
+@pytest.mark.parametrize("method", [js.Strang(), js.Extrapolated(order=4), js.ETDRK4()], ids=repr)
+def test_every_method_keeps_an_explicit_sharding_outside_any_mesh(method):
+    grid = js.Grid((8, 6), sharding=sharding((4,), P("a", None), EXPLICIT))
+
+    def fields(eps):
+        equation = js.AllenCahn(eps=eps, source=lambda t, x, y: t)
+        u0 = js.initial.spheres(equation, grid, (3, 3), 2.0)
+        solution = js.solve(
+            equation, grid, u0, [0, 1], tol=0.1, method=method, observe=lambda t, u: (t, u)
+        )
+        stepped = js.step(equation, grid, u0, 0.1, method=method)
+        return u0, stepped, solution.final, solution.observed[1][-1]
+
+    assert [x.sharding.spec for x in jax.eval_shape(fields, 1.0)] == [P("a", None)] * 4
+
+
 def test_memory_per_device_falls_with_their_number():
     def bytes_per_device(devices):
         grid = js.Grid((512, 256), sharding=sharding((devices,), P("a")))

@@ -1,6 +1,7 @@
 """Uniform grids on boxes."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -198,6 +199,26 @@ def for_each_field(function: Callable[..., Any], grid: Grid, u: jax.Array) -> An
     for _ in range(u.ndim - grid.ndim):
         function = jax.vmap(function)
     return function(u)
+
+
+def within_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, traced under the mesh of the grid that its arguments hold.
+
+    With no mesh in context, JAX 0.12 makes `zeros_like` of an explicitly sharded field unsharded.
+    """
+
+    def is_grid(node: Any) -> bool:
+        return isinstance(node, Grid)
+
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Any:
+        sharding = next(filter(is_grid, jax.tree.leaves(arguments, is_grid))).sharding
+        if not blocks.is_explicit(sharding) or not jax.sharding.get_abstract_mesh().empty:
+            return function(*arguments)
+        with jax.sharding.use_abstract_mesh(sharding.mesh.abstract_mesh):
+            return function(*arguments)
+
+    return traced
 
 
 def _bounds_per_axis(bounds: Any, ndim: int) -> tuple[tuple[float, float], ...]:

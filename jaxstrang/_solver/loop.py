@@ -16,6 +16,7 @@ from jaxstrang._base.nans import nan_unless
 from jaxstrang._base.progress import report
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.staging import Staged
+from jaxstrang._model.grid import within_mesh
 from jaxstrang._solver.control import Health, Position
 from jaxstrang._solver.launch import Launch
 from jaxstrang._solver.schedule import Schedule
@@ -60,6 +61,7 @@ def _integrate_jvp(legs: Legs, primals: Any, tangents: Any) -> Any:
 
 
 @jax.jit
+@within_mesh
 def _run_directly(run: Run) -> Outputs:
     loop = _Loop(run, differentiable=False)
 
@@ -78,6 +80,7 @@ def _run_directly(run: Run) -> Outputs:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@within_mesh
 def _run_in_legs(legs: Legs, run: Run) -> Outputs:
     loop, last = _Loop(run, differentiable=True), len(run.schedule.times) - 1
 

@@ -10,7 +10,7 @@ from jaxstrang._base.nans import nan_unless
 from jaxstrang._methods.protocol import Method, Use
 from jaxstrang._methods.strang import Strang
 from jaxstrang._model.equation import AllenCahn
-from jaxstrang._model.grid import Grid
+from jaxstrang._model.grid import Grid, within_mesh
 from jaxstrang._solver.launch import Launch, launch
 
 
@@ -53,6 +53,7 @@ def step(
 
 
 @jax.jit
+@within_mesh
 def _step(start: Launch, t: jax.Array, dt: jax.Array) -> jax.Array:
     u, status = start.method._step(start.safe_equation(), start.grid, start.u, t, dt, Use.ONE_STEP)
     ok = (start.status() == 0) & (status == 0) & jnp.isfinite(u).all()
