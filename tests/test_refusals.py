@@ -162,12 +162,15 @@ import resource, jax, numpy as np, jaxstrang as js
 
 grid = js.Grid((512, 512))
 u0 = np.zeros(grid.shape, np.float32)  # 1 MiB
-run = lambda eps, ts, dt=1.0: js.solve(js.AllenCahn(eps=eps), grid, u0, ts, dt=dt).final
+run = lambda eps, ts, dt=1.0, **more: js.solve(
+    js.AllenCahn(eps=eps), grid, u0, ts, dt=dt, **more
+).final
 resource.setrlimit(resource.RLIMIT_DATA, (2 * 2**30, 2 * 2**30))
 for request in [
     lambda: run(0.1, np.arange(3072)),
     lambda: jax.jit(jax.grad(lambda eps: run(eps, np.arange(3072)).sum()))(0.1),
     lambda: jax.vmap(jax.vmap(jax.jit(lambda eps: run(eps, np.arange(48)))))(np.ones((8, 8))),
+    lambda: jax.vmap(lambda eps: run(eps, np.arange(24), observe=lambda t, u: u))(np.ones(64)),
     lambda: js.sweep(lambda eps: {"u": run(eps, [0, 1])}, {"eps": np.ones(3072)}),
     lambda: js.Grid((1024, 512, 512)).coords(),
     lambda: js.initial.noise(js.Grid((1024, 1024, 768)), 0),
@@ -184,11 +187,12 @@ for request in [
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces this limit.")
 def test_under_a_memory_cap_what_cannot_fit_is_refused_and_the_rest_runs():
     lines = subprocess.check_output([sys.executable, "-c", UNDER_A_CAP], text=True).splitlines()
-    assert [("3.0 GiB, and there is room for 2.0 GiB" in line) for line in lines[:6]] == [True] * 6
-    assert all("observe" in line for line in lines[:3])
+    assert [("3.0 GiB, and there is room for 2.0 GiB" in line) for line in lines[:7]] == [True] * 7
+    assert all("observe" in line for line in lines[:4])
     assert "for 64 members" in lines[2]
-    assert "limit of 1,000,000,000" in lines[6]
-    assert lines[7] == "(512, 512)"
+    assert "24 fields at ts and 24 observations, for 64 members" in lines[3]
+    assert "limit of 1,000,000,000" in lines[7]
+    assert lines[8] == "(512, 512)"
 
 
 def test_only_what_a_batch_multiplies_counts_against_memory():

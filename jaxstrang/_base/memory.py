@@ -2,9 +2,10 @@
 
 import contextlib
 import math
+import operator
 import os
 import pathlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -46,20 +47,37 @@ def require_room(what: str, size: float, advice: str, room: float | None = None)
         )
 
 
-def require_room_in_batch(what: str, size: float, advice: str, inputs: Any, count: int = 1) -> None:
-    """Refuse `size` bytes for every member of each enclosing vmap that maps over `inputs`."""
-    check = jax.custom_batching.custom_vmap(lambda leaves: ())
+class Output(NamedTuple):
+    """A part of a result. A vmap multiplies its size if it maps over any of its `inputs`."""
 
-    @check.def_vmap
-    def in_batch(members: int, _: Any, leaves: Any) -> Any:
-        if jax.export.is_symbolic_dim(members):
+    name: str
+    size: int
+    inputs: Any
+    advice: str
+
+
+def require_room_for_outputs(outputs: list[Output]) -> None:
+    """Refuse outputs that cannot fit together, counting the members of each enclosing vmap."""
+    names, room = " and ".join(output.name for output in outputs), device_memory()
+    # A batch may be spread over the devices. Those of one CPU share its memory.
+    stores = jax.process_count() if jax.default_backend() == "cpu" else jax.device_count()
+
+    def check(sizes: list[int], inputs: list[list[jax.Array]], count: int) -> None:
+        what = f"The {names}, for {count:,} members," if count > 1 else f"The {names}"
+        advice = outputs[sizes.index(max(sizes))].advice
+        require_room(what, sum(sizes), advice, room * min(stores, count))
+        if not any(inputs):
+            return
+        probe = jax.custom_batching.custom_vmap(lambda inputs: ())
+
+        @probe.def_vmap
+        def in_batch(members: int, mapped: Any, inputs: Any) -> Any:
+            if not jax.export.is_symbolic_dim(members):
+                factors = [members if any(flags) else 1 for flags in mapped[0]]
+                check(list(map(operator.mul, sizes, factors)), inputs, count * members)
             return (), ()
-        # A batch may be spread over the devices. Those of one CPU share its memory.
-        stores = jax.process_count() if jax.default_backend() == "cpu" else jax.device_count()
-        total, room = count * members, stores * device_memory()
-        require_room(f"{what}, for {total:,} members,", total * size, advice, room)
-        require_room_in_batch(what, size, advice, leaves, total)
-        return (), ()
 
-    if traced := list(filter(is_traced, jax.tree.leaves(inputs))):
-        check(jax.lax.stop_gradient(traced))
+        probe(jax.lax.stop_gradient(inputs))
+
+    traced = [list(filter(is_traced, jax.tree.leaves(output.inputs))) for output in outputs]
+    check([output.size for output in outputs], traced, 1)

@@ -37,8 +37,7 @@ class IntervalTable:
 
     def look_up(self, parameters: Any, v: jax.Array) -> tuple[jax.Array, jax.Array]:
         """S(v) and whether it succeeded: from the table if that covers v, else pointwise."""
-        ends = lax.stop_gradient(jnp.stack([v.min(), v.max()]))
-        lowest, highest = jnp.floor(ends * (1 / self.width) + 0.5) - self.first
+        (lowest, highest), _ = self._locate(lax.stop_gradient(jnp.stack([v.min(), v.max()])))
         number = np.arange(-1, _PIECES + 1, dtype=v.dtype)
         reached = (number >= jnp.minimum(lowest, _PIECES)) & (number <= jnp.maximum(highest, -1))
         # With NaN no piece is reached, so a member that has failed does not slow the others.
@@ -46,14 +45,19 @@ class IntervalTable:
         uncovered = (reached & ~jnp.pad(self.usable, 1)).any()
 
         def from_table() -> tuple[jax.Array, jax.Array]:
-            position = v * (1 / self.width)
-            centre = jnp.floor(lax.stop_gradient(position) + 0.5)
-            piece = jnp.clip(centre - self.first, 0, _PIECES - 1).astype(jnp.int32)
-            return v + table.evaluate(self.change, piece, 2 * (position - centre)), jnp.array(True)
+            piece, place = self._locate(v)
+            piece = jnp.clip(piece, 0, _PIECES - 1).astype(jnp.int32)
+            return v + table.evaluate(self.change, piece, place), jnp.array(True)
 
         # Checkpointed, or reverse mode would set memory aside for it at every step.
         pointwise = jax.checkpoint(lambda: checked(self.pointwise(parameters, v), v))
         return lax.cond(batch_any(uncovered), pointwise, from_table)
+
+    def _locate(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The number of each v's piece, which may lie off the table, and its place in [−1, 1]."""
+        position = v * (1 / self.width)
+        centre = jnp.floor(lax.stop_gradient(position) + 0.5)
+        return centre - self.first, 2 * (position - centre)
 
 
 def tabulate_interval(

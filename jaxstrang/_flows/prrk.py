@@ -89,9 +89,9 @@ class PRRK(Reaction):
         )
 
     def _warn_if_doubtful(self, potential: Potential, dt: Any, mobility: Any) -> None:
-        rate = self.a * mobility * potential._growth_rate()
-        if not checks.is_traced(dt, rate) and np.any(3 * dt * rate > 1 + 1e-6):
+        longest = self._longest_step(potential) / mobility
+        if not checks.is_traced(dt, longest) and np.any(dt > (1 + 1e-6) * longest):
             warn(
-                f"dt = {dt:g} is beyond {1 / (3 * np.max(rate)):.4g}, the largest step for which "
-                f"PRRK is proved to keep the bound and to dissipate the modified energy. {_ADVICE}"
+                f"dt = {dt:g} is beyond {np.min(longest):.4g}, the largest step for which PRRK "
+                f"is proved to keep the bound and to dissipate the modified energy. {_ADVICE}"
             )

@@ -9,7 +9,8 @@ from jaxstrang._base.nans import nan_unless
 from jaxstrang._flows import closed_form
 from jaxstrang._flows.diffusion import diffuse
 from jaxstrang._flows.modified_potential import modified_density
-from jaxstrang._methods.protocol import Method
+from jaxstrang._methods.protocol import Method, Use
+from jaxstrang._methods.splitting import prepare_reaction
 from jaxstrang._methods.strang import Strang
 from jaxstrang._model import blocks, walls
 from jaxstrang._model.equation import AllenCahn, bind
@@ -58,11 +59,10 @@ def _modified_energy(
 ) -> jax.Array:
     potential, tau = equation.potential, equation.mobility * dt
     spread = equation.eps**2 * tau
-    reaction = method._reaction_for(potential)
-    react = reaction._prepare(potential, tau, worth_a_table=True)
+    react = prepare_reaction(method._reaction_for(potential), equation, grid, dt, Use.MANY_STEPS)
 
     def density(z: jax.Array) -> jax.Array:
-        if isinstance(reaction, closed_form.ClosedForm):
+        if isinstance(react.reaction, closed_form.ClosedForm):
             return closed_form.modified_density(tau, z)
         spec = blocks.field_spec(grid.sharding)
         return blocks.on_blocks(grid.sharding, modified_density, (spec, react.specs(grid)), spec)(

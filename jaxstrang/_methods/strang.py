@@ -51,9 +51,7 @@ class Strang(Method):
         checks.require_choice("diffusion", self.diffusion, diffusion.CHOICES)
 
     def _reaction_for(self, potential: Potential) -> Reaction:
-        if self.reaction is not None:
-            return self.reaction._for(potential)
-        return PRRK() if isinstance(potential, Logarithmic) else ExactFlow()._for(potential)
+        return self.reaction or (PRRK() if isinstance(potential, Logarithmic) else ExactFlow())
 
     def _check(self, equation: AllenCahn, grid: Grid, dt: Any) -> checks.Verdict:
         diffusion.check_choice(self.diffusion, grid)

@@ -137,15 +137,17 @@ def _stage_observer(observe: Any, grid: Grid, u: Any) -> Staged | None:
 
 
 def _require_room(run: Run) -> None:
-    schedule, observer = run.schedule, run.observe
-    fields = schedule.field_count * bytes_per_device(run.launch.grid, run.launch.u.dtype)
-    what, observations = f"The {schedule.field_count:,} fields at ts", 0
-    advice = "Keep fewer fields, and use observe to reduce the others to what you need."
-    # A vmap that reaches only `observe` leaves the fields unbatched.
-    memory.require_room_in_batch(what, fields, advice, (run.launch, schedule, run.control))
-    if observer is not None:
-        observations = schedule.observed_count * memory.size_in_bytes(observer.program.result)
-        counted = f"{schedule.observed_count:,} observations"
-        what += f" and {counted}"
-        memory.require_room_in_batch(f"The {counted}", observations, "Observe less.", run)
-    memory.require_room(what, fields + observations, advice)
+    schedule, start = run.schedule, run.launch
+    outputs = [
+        memory.Output(
+            f"{schedule.field_count:,} fields at ts",
+            schedule.field_count * bytes_per_device(start.grid, start.u.dtype),
+            (start, schedule, run.control),  # A vmap over `observe` alone leaves them unbatched.
+            "Keep fewer fields, and use observe to reduce the others to what you need.",
+        )
+    ]
+    if run.observe is not None:
+        size = schedule.observed_count * memory.size_in_bytes(run.observe.program.result)
+        name = f"{schedule.observed_count:,} observations"
+        outputs.append(memory.Output(name, size, run, "Make observe return less, or less often."))
+    memory.require_room_for_outputs(outputs)
