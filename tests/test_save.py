@@ -145,3 +145,11 @@ def test_a_damaged_file_is_refused(damage, tmp_path):
     (path := tmp_path / "run.nc").write_bytes(damage(FORMAT_1.read_bytes()))
     with pytest.raises(ValueError, match="damaged"):
         js.load(path)
+
+
+def test_a_replaced_file_is_read_anew_while_xarray_holds_the_old_one(tmp_path):
+    js.save(path := tmp_path / "run.nc", run())
+    with xarray.open_dataset(path):
+        js.save(path, later := run((0, 0.3, 0.6)))
+        assert_array_equal(js.load(path).ts, [0, 0.3, 0.6])
+        assert_array_equal(js.read_field(path), later.final)

@@ -68,15 +68,14 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
 def from_xarray(dataset: "xarray.Dataset") -> Solution:
     """The inverse of `to_xarray`."""
     attrs, grid = dataset.attrs, settings.from_json(dataset.attrs["grid"])
-    if dataset["u"].dims != ("t", *"xyz"[: grid.ndim]) or dataset["u"].shape[1:] != grid.shape:
-        raise ValueError(
-            f"u has the sizes {dict(dataset['u'].sizes)}, but the grid has {grid.shape}"
-        )
+    u, axes = dataset["u"], ("t", *"xyz"[: grid.ndim])
+    if u.dims != axes or u.shape[1:] != grid.shape:
+        raise ValueError(f"u has the axes {dict(u.sizes)}, not {axes} on a grid of {grid.shape}")
     fields = {name: dataset[name].values for name in ("theta", "theta_c") if name in dataset}
     observed = "observed" in attrs
     arrays = {
         "ts": dataset["t"].values,
-        "us": dataset["u"].values,
+        "us": u.values,
         "observed_ts": dataset["observed_t"].values if observed else None,
         "observed": observations.unflatten(json.loads(attrs["observed"]), dataset)
         if observed

@@ -66,6 +66,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
 
 def open_dataset(path: str | os.PathLike[str]) -> "xarray.Dataset":
     """Open a local file, reading no data yet."""
+    import netCDF4
     import xarray
 
     lazily: dict[str, Any] = {
@@ -73,7 +74,10 @@ def open_dataset(path: str | os.PathLike[str]) -> "xarray.Dataset":
         "decode_timedelta": False,
         "create_default_indexes": False,
     }
-    with pathlib.Path(path).open("rb") as file:
-        # The C library reads the missing end of a truncated classic file as zeros.
-        engine = "scipy" if file.read(4) in (b"CDF\x01", b"CDF\x02") else "netcdf4"
-    return xarray.open_dataset(pathlib.Path(path).resolve(), engine=engine, **lazily)
+    path = pathlib.Path(path).resolve()
+    with path.open("rb") as file:
+        is_classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
+    if is_classic:  # The C library reads the missing end of a truncated one as zeros.
+        return xarray.open_dataset(path, engine="scipy", **lazily)
+    # A handle of our own: xarray would share one that is still open on a file since replaced.
+    return xarray.open_dataset(xarray.backends.NetCDF4DataStore(netCDF4.Dataset(path)), **lazily)
