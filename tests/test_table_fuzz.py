@@ -40,7 +40,9 @@ def saved_tables(draw, values=DECIMALS, styles=("{!r}", "{:.3f}", "{:.6e}", "{:+
     if "," not in separator and draw(st.booleans()):
         cells = [[cell.replace(".", ",") for cell in row] for row in cells]
     names = [f"c{j}" for j in range(expected.shape[1])]
-    labels = draw(st.sampled_from(["none", "names", "pandas"]))
+    labels = draw(st.sampled_from(["none", "names", "pandas", "R"]))
+    if labels == "R":
+        cells = [names, *([f'"{i}"', *row] for i, row in enumerate(cells, 1))]
     if labels == "names":
         cells = [names, *cells]
     if labels == "pandas":
@@ -64,7 +66,12 @@ def reason_for_refusal(read, content, **options):
 @given(saved_tables())
 def test_a_table_of_decimals_reads_as_written(read, table):
     content, expected = table
-    assert_array_equal(read(content), expected, strict=True)
+    field, reason = reason_for_refusal(read, content)
+    if reason:  # Only an empty corner, beside what could be coordinates, leaves a doubt.
+        assert np.isnan(expected[0, 0])
+        assert "coordinates" in reason
+    else:
+        assert_array_equal(field, expected, strict=True)
 
 
 @MANY

@@ -1,6 +1,7 @@
 """The `jaxstrang` command."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -28,7 +29,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     paper.add_command(commands)
     run.add_command(commands)
-    options = parser.parse_args(arguments)
+    # argparse takes -1e-3 for a flag, unless a space comes first.
+    words = sys.argv[1:] if arguments is None else arguments
+    options = parser.parse_args([re.sub(r"^(?=-[\d.]+[eE][-+]?\d+$)", " ", word) for word in words])
     said = set()
 
     def show_once(message: Warning | str, *_: Any, **__: Any) -> None:

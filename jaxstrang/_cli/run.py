@@ -11,6 +11,7 @@ import numpy as np
 
 import jaxstrang as js
 from jaxstrang._base.atomic import PARTIAL_SUFFIX, replacing
+from jaxstrang._base.errors import warn
 from jaxstrang._base.progress import progress_bar
 from jaxstrang._cli import run_flags
 from jaxstrang._cli.run_flags import Settings
@@ -96,6 +97,8 @@ def _begin(out: pathlib.Path, settings: Settings) -> js.Solution:
         )
     # A run of no length checks everything before any old result is removed.
     first = _advance(*run_flags.problem(settings), np.zeros(2), settings)
+    if settings["file"]:
+        _warn_if_from_another_problem(settings["file"], first)
     out.mkdir(parents=True, exist_ok=True)
     for path in [*_results(out), *out.glob(f".*{PARTIAL_SUFFIX}")]:
         path.unlink()
@@ -105,6 +108,16 @@ def _begin(out: pathlib.Path, settings: Settings) -> js.Solution:
         )
     js.save(out / "snapshot-00000.nc", first)
     return first
+
+
+def _warn_if_from_another_problem(file: str, run: js.Solution) -> None:
+    try:
+        saved = js.load(file)
+    except ValueError:
+        return  # A plain field has no settings to miss.
+    theirs, ours = (f"{solution.equation} on {solution.grid}" for solution in (saved, run))
+    if theirs != ours:
+        warn(f"Only the last field of {file} is used. It solved {theirs}; the flags give {ours}.")
 
 
 def _advance(

@@ -55,7 +55,7 @@ def _without_titles(rows: list[Row]) -> list[Row]:
     above, width = rows[worded[-1]].cells, len(rows[first].cells)
     is_header = len(above) in (width, width - 1) and (width == 1 or any(above[1:]))
     if is_header and len(above) == width - 1:
-        is_header = _counts([row.cells[0] for row in rows[first:]])
+        is_header = _numbers_rows([row.cells[0] for row in rows[first:]])
     if width != len(rows[-1].cells):
         is_header = False  # That short row is the labels.
     # Empty rows under a title only set it apart.
@@ -68,9 +68,10 @@ def _without_labels(rows: list[Row], header: bool | None) -> list[Row]:
     (line, top), body = rows[0], rows[1:]
     side = [row.cells[0] for row in body]
     # Between spaces, an empty corner cell shows only as a short first row.
-    if body and len(top) == len(body[0].cells) - 1 and (header or _counts(side)):
-        top = ["", *top]
     named = _are_names(top)
+    numbered = _numbers_rows(side) if named else _counts(side)
+    if body and len(top) == len(body[0].cells) - 1 and (header or numbered):
+        top = ["", *top]
     # Among decimals, a run of whole numbers stands out as labels.
     decimals = any("." in cell or "," in cell for row in body for cell in row.cells)
     indexed = decimals and len(side) > 1 and _counts(side) and len(top) > 1
@@ -80,7 +81,7 @@ def _without_labels(rows: list[Row], header: bool | None) -> list[Row]:
     ):
         return [Row(number, cells[1:]) for number, cells in body]
     whole = decimals and all(map(str.isdigit, top[1:] + side))
-    if corner and (whole or (_evenly_spaced(top[1:]) and _evenly_spaced(side))):
+    if corner and (whole or _are_coordinates(top[1:], side)):
         raise Refusal(f"line {line} and the first column look like coordinates. {_SAY_WHICH}")
     if header or named:
         return body
@@ -98,8 +99,19 @@ def _are_names(cells: list[str]) -> bool:
     return not any(map(is_number, cells)) and any(any(map(str.isalpha, word)) for word in words)
 
 
-def _counts(cells: list[str]) -> bool:
-    return len(cells) > 0 and cells == [str(i) for i in range(len(cells))]
+def _counts(cells: list[str], first: int = 0) -> bool:
+    return len(cells) > 0 and cells == [str(first + i) for i in range(len(cells))]
+
+
+def _numbers_rows(cells: list[str]) -> bool:
+    """As pandas does, from 0, or as R does, from 1."""
+    return _counts(cells) or (len(cells) > 1 and _counts(cells, first=1))
+
+
+def _are_coordinates(*lines: list[str]) -> bool:
+    """Whether each line only rises or only falls."""
+    slopes = [np.sign(np.diff([value_of(cell) for cell in cells])) for cells in lines]
+    return all(len(signs) > 0 and abs(signs.sum()) == len(signs) for signs in slopes)
 
 
 def _evenly_spaced(cells: list[str]) -> bool:
