@@ -142,3 +142,25 @@ def test_fixed_extrapolated_steps_have_a_hessian():
     point = np.array([0.5, 1.2])
     expected = differences(lambda p: differences(run, p, h=1e-3), point, h=1e-3)
     assert_close(jax.jit(jax.hessian(run))(point), expected)
+
+
+def test_adaptive_steps_do_not_pass_over_a_pulse():
+    def pulse(t):
+        return 3 * jnp.exp(-(((t - 50) / 0.5) ** 2))
+
+    equation = js.AllenCahn(eps=0.5, source=lambda t, x: pulse(t))
+    assert_allclose(js.solve(equation, js.Grid(1), [-1.0], [0, 100], tol=1e-6).final, 1, atol=1e-6)
+
+
+def test_adaptive_derivatives_of_a_field_at_rest():
+    def driven(amplitude):
+        equation = js.AllenCahn(eps=0.5, source=lambda t, x: amplitude * jnp.sin(3 * t))
+        return js.solve(equation, js.Grid(1), [-1.0], [0, 20], tol=1e-8, max_steps=64).final[0]
+
+    def disturbed(u0):
+        options = {"tol": 1e-8, "method": js.ETDRK4(), "max_steps": 64}
+        return js.solve(EQUATION, js.Grid(1), u0[None], [0, 5], **options).final[0]
+
+    # v′ = −2v + sin 3t from v = 0, and v′ = v from v = 1.
+    assert_allclose(jax.jacfwd(driven)(0.0), (2 * np.sin(60) - 3 * np.cos(60)) / 13, rtol=1e-3)
+    assert_allclose(jax.jacfwd(disturbed)(jnp.array(0.0)), np.exp(5), rtol=2e-3)

@@ -51,6 +51,10 @@ class ETDRK4(Method):
             ),
         )
 
+    def _longest_step(self, equation: AllenCahn) -> Any:
+        # At an unstable equilibrium the field has no error to gauge, but its derivatives do.
+        return equation._growth_time()
+
     def _prepare(self, equation: AllenCahn, grid: Grid, dt: jax.Array, use: Use) -> Stepper:
         potential, tau = equation.potential, equation.mobility * dt
         z = tau * equation.eps**2 * total(eigenvalues(grid, dt.dtype))

@@ -68,9 +68,9 @@ class Method(abc.ABC):
         state, status = stepper.advance(stepper.enter(u), t)
         return stepper.read(state, use), status
 
-    def _step_range(self, equation: Any) -> tuple[jax.Array, jax.Array]:
-        """The length to try first under step control, and the longest to allow."""
-        return equation._time_scale() / 10, jnp.array(jnp.inf)
+    def _longest_step(self, equation: Any) -> Any:
+        """The longest step to allow under step control."""
+        return jnp.inf
 
     def _attempt(
         self, equation: Any, grid: Grid, u: jax.Array, t: jax.Array, dt: jax.Array

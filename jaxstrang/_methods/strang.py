@@ -64,9 +64,9 @@ class Strang(Method):
         if dt is not None:
             reaction._warn_if_doubtful(equation.potential, dt, checks.known(equation.mobility))
 
-    def _step_range(self, equation: AllenCahn) -> tuple[jax.Array, jax.Array]:
+    def _longest_step(self, equation: AllenCahn) -> Any:
         longest = self._reaction_for(equation.potential)._longest_step(equation.potential)
-        return super()._step_range(equation)[0], jnp.min(longest / equation.mobility)
+        return jnp.min(longest / equation.mobility)
 
     def _prepare(self, equation: AllenCahn, grid: Grid, dt: jax.Array, use: Use) -> Stepper:
         react = prepare_reaction(self._reaction_for(equation.potential), equation, grid, dt, use)

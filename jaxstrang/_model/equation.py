@@ -78,6 +78,16 @@ class AllenCahn:
     def _time_scale(self) -> Any:
         return 1 / self.mobility
 
+    def _growth_time(self) -> jax.Array:
+        """The shortest time in which the reaction can grow a disturbance e-fold."""
+        return 1 / (self.mobility * jnp.max(self.potential._growth_rate()))
+
+    def _longest_step(self, duration: jax.Array) -> Any:
+        """Where a field rests, steps that nothing limits would pass over a source."""
+        if self.source is None:
+            return np.inf
+        return jnp.minimum(self._growth_time().astype(duration.dtype) / 2, duration / 32)
+
     def _admits(self, name: str, largest: Any) -> checks.Verdict:
         finite = checks.require(
             largest < np.inf, lambda: f"{name} must be finite, but it holds {largest}."

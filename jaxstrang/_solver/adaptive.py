@@ -42,7 +42,9 @@ class AdaptiveSteps:
         differentiable: bool,
     ) -> Controller:
         frozen, tol = lax.stop_gradient(equation), self.tol.astype(dtype)
-        first, longest = (x.astype(times.dtype) for x in method._step_range(frozen))
+        first = (frozen._time_scale() / 10).astype(times.dtype)
+        limits = method._longest_step(frozen), frozen._longest_step(self.elapsed[-1])
+        longest = jnp.minimum(*(jnp.asarray(limit).astype(times.dtype) for limit in limits))
 
         def advance(position: Position, stop: jax.Array) -> Position:
             u, (elapsed, proposed, attempts), health = position
