@@ -49,6 +49,36 @@ def test_a_linear_fit_has_the_textbook_errors():
     assert f"{result.correlation[0, 1]:.2f}" in repr(result)
 
 
+def float32_line(start, unit=1.0, **options):
+    """A fitted line, and the right slope and intercept."""
+    x, data = LINE.astype(np.float32), 2 + 3 * LINE + noise(200, 0.1)
+    with jax.enable_x64(False):
+        result = js.fit(lambda p: unit * (p["a"] + p["b"] * x), start, unit * data, **options)
+    return result, np.polyfit(LINE, data, 1)
+
+
+@pytest.mark.parametrize("bounds", [(-1e5, 1e5), (-1e6, None), (None, 1e6), (0, 1e9)])
+def test_distant_bounds_do_not_defeat_float32(bounds):
+    result, expected = float32_line({"b": 1.0, "a": 1.0}, bounds={"a": bounds})
+    assert result.converged
+    assert_allclose(list(result.params.values()), expected, atol=2e-3)
+
+
+def test_data_whose_squares_overflow_are_fitted_or_refused():
+    result, expected = float32_line({"b": 2.9, "a": 2.0}, unit=1e18)
+    assert_allclose(list(result.params.values()), expected, atol=2e-3)
+    with pytest.raises(ValueError, match="give sigma"):
+        float32_line({"b": 1.0, "a": 1.0}, unit=1e18)
+    result, _ = float32_line({"b": 1.0, "a": 1.0}, unit=1e18, sigma=1e17)
+    assert_allclose(list(result.params.values()), expected, atol=2e-3)
+
+
+def test_a_penalty_without_sigma_gets_a_remark():
+    data = 2 + 3 * LINE + noise(200, 0.1)
+    result = js.fit(line, {"a": 1.0, "b": 1.0}, data, penalty=lambda p: 1e-3 * p["b"] ** 2)
+    assert "as if the noise were 1" in result.message
+
+
 def test_a_penalty_acts_as_a_prior():
     result = js.fit(
         lambda p: p["c"] * np.ones(2),

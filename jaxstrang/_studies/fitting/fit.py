@@ -38,7 +38,7 @@ def fit(
         model: A JAX function from a dict like `initial` to an array, or to a pytree of them.
         initial: The starting values by name: numbers or arrays.
         data: The measurements, laid out like the model's output. NaN means not measured.
-        bounds: `(low, high)` for some of the names. Either may be infinite.
+        bounds: `(low, high)` for some of the names. Either may be infinite or None.
         sigma: The noise level: one number, an array, or a pytree like `data`. Without it σ is 1
             in the loss, and the error bars use one level estimated from the residual.
         penalty: A function of the parameters to add to the loss.
@@ -89,7 +89,9 @@ def fit(
         jnp.where(weights > 0, output.astype(values.dtype) - values, jnp.nan)
         for output, values, weights in zip(outputs, misfit.data, misfit.weights, strict=True)
     ]
-    weighted = [np.asarray(r * w) for r, w in zip(residuals, misfit.weights, strict=True)]
+    weighted = [
+        np.multiply(r, w, dtype=float) for r, w in zip(residuals, misfit.weights, strict=True)
+    ]
     verdict = judge(objective, point, start, weighted, spent=len(history) == max_iterations)
     return Fit(
         params=point.params,
@@ -109,7 +111,8 @@ def fit(
 
 def _noise(misfit: Misfit, *, known: bool) -> Noise:
     pairs = zip(misfit.data, misfit.weights, strict=True)
-    norm = math.sqrt(sum(float(((values * weights) ** 2).sum()) for values, weights in pairs))
+    # In float64: a square that overflowed would make every point look like the minimum.
+    norm = math.hypot(*(np.linalg.norm(np.multiply(*pair, dtype=float).ravel()) for pair in pairs))
     count = sum(int(jnp.count_nonzero(weights)) for weights in misfit.weights)
     return Noise(count, norm, known, misfit.precision)
 
@@ -125,4 +128,7 @@ def _why_not_finite(model: Callable[[Params], Any], misfit: Misfit, start: Param
         return "The model is NaN or infinite at the start. Start from values where it runs."
     if not jnp.isfinite(misfit.penalty_at(start)):
         return "The penalty is NaN or infinite at the start."
-    return "The loss or its derivative is NaN or infinite at the start. Start from other values."
+    return (
+        "The loss or its derivative is NaN or infinite at the start. Start from other values, or "
+        "give sigma if the data are so large that their squares overflow."
+    )

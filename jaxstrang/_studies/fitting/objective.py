@@ -36,8 +36,6 @@ class Objective:
         params, curvature = self.unknowns.values(z), None
         if self.unknowns.count > MOST_WITH_ERROR_BARS:
             loss, gradient = loss_and_gradient(self.misfit, params)
-            if not _finite((loss, gradient)):
-                return None
         else:
             # A few forward passes cost what one in reverse does, and give the curvature too.
             parts = [np.asarray(x, float) for x in linearize(self.misfit, params, tuple(params))]
@@ -48,8 +46,11 @@ class Objective:
             sizes = np.maximum(np.maximum(abs(start), abs(now)), start == 0)
             curvature = Curvature(factor, penalty_gradient, penalty_hessian, sizes, self.noise)
             loss = curvature.sum_of_squares / 2 + penalty
-            gradient = self.unknowns.unflatten(curvature.gradient)
+            with np.errstate(over="ignore"):
+                gradient = self.unknowns.unflatten(curvature.gradient)
         gradient = jax.tree.map(lambda g, slope: g * slope, gradient, self.unknowns.slopes(z))
+        if not _finite((np.asarray(loss), gradient)):
+            return None
         return Point(z, params, float(loss), gradient, curvature)
 
 

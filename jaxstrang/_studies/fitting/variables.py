@@ -1,6 +1,7 @@
 """The change of variables that keeps parameters within their bounds."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -16,29 +17,51 @@ Params = dict[str, jax.Array]
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
-    """One parameter as a function of a free variable z of order one."""
+    """One parameter as a function of a free variable z of order one.
+
+    With bounds, z is the change since the start in the logarithm of the distance from each.
+    """
 
     low: float
     high: float
-    scale: float
+    start: jax.Array
 
     def free(self, value: jax.Array) -> jax.Array:
-        """The z that gives `value`: the logarithm of its distance from each bound."""
-        if self.low == -math.inf and self.high == math.inf:
-            return value / self.scale
+        """The z that gives `value`."""
+        if self._is_unbounded:
+            return value / self._scale
+        return self._log_odds(value) - self._log_odds(self.start)
+
+    def value(self, z: jax.Array) -> jax.Array:
+        if self._is_unbounded:
+            return self._scale * z
+        # Near the start, count from there: a distant bound would round the value away.
+        near = abs(z) < 1
+        small = jnp.where(near, z, 0)
+        crowding = 1 / (self.start - self.low) + jnp.exp(small) / (self.high - self.start)
+        far = self._from_log_odds(z + self._log_odds(self.start))
+        return jnp.where(near, self.start + jnp.expm1(small) / crowding, far)
+
+    @property
+    def _is_unbounded(self) -> bool:
+        return self.low == -math.inf and self.high == math.inf
+
+    @functools.cached_property
+    def _scale(self) -> float:
+        return (self.start.ndim == 0 and abs(float(self.start))) or 1.0
+
+    def _log_odds(self, value: jax.Array) -> jax.Array:
         above = jnp.log(value - self.low) if self.low > -math.inf else 0.0
         below = jnp.log(self.high - value) if self.high < math.inf else 0.0
         return jnp.asarray(above - below)
 
-    def value(self, z: jax.Array) -> jax.Array:
+    def _from_log_odds(self, z: jax.Array) -> jax.Array:
         if self.low > -math.inf and self.high < math.inf:
             width = self.high - self.low
             # From the nearer bound, so that round-off cannot cross either.
             from_low, from_high = width * jax.nn.sigmoid(z), width * jax.nn.sigmoid(-z)
             return jnp.where(z < 0, self.low + from_low, self.high - from_high)
-        if self.low > -math.inf:
-            return self.low + jnp.exp(z)
-        return self.high - jnp.exp(-z) if self.high < math.inf else self.scale * z
+        return self.low + jnp.exp(z) if self.low > -math.inf else self.high - jnp.exp(-z)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,14 +128,18 @@ def unknowns(initial: Mapping[str, Any], bounds: Mapping[str, Any] | None) -> Un
                 f"({low:g}, {high:g}), got {given}."
             )
         start[name] = jnp.asarray(checks.cast(value, value.dtype))
-        scale = abs(float(value)) if value.ndim == 0 and value != 0 else 1.0
-        variables[name] = Variable(low, high, scale)
+        variables[name] = Variable(low, high, start[name])
     if not start:
         raise ValueError("initial is empty, so there is nothing to fit.")
     return Unknowns(start, variables)
 
 
 def _interval(name: str, bound: Any) -> tuple[float, float]:
+    if isinstance(bound, list | tuple) and len(bound) == 2:
+        bound = [
+            -math.inf if bound[0] is None else bound[0],
+            math.inf if bound[1] is None else bound[1],
+        ]
     pair = np.asarray(checks.as_real(f"bounds[{name!r}]", bound))
     if pair.shape != (2,) or not pair[0] < pair[1]:
         raise ValueError(f"bounds[{name!r}] must be (low, high) with low < high, got {bound}.")

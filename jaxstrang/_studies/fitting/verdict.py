@@ -57,13 +57,18 @@ def judge(
     tangled = curvature.invert(curvature.jacobian)[1]
     if tangled.any():
         verb = "separate" if tangled.sum() > 1 else "determine"
-        notes.append(f"The data cannot {verb} {', '.join(names[tangled])}: fix one, or add data.")
+        notes.append(
+            f"The data cannot {verb} {', '.join(names[tangled])}: fix one, add data, or start "
+            "from values of the right size."
+        )
     variance, remark = _variance(objective, curvature.scatter, curvature.freedom)
     if pattern:
         remark += (
             f" Neighbouring residuals are correlated ({pattern:.2f}), so the error bars, which "
             "assume independent noise, are too small."
         )
+    if objective.misfit.penalty and not objective.noise.known:
+        remark += " With no sigma, the penalty is weighed as if the noise were 1."
     inverse, undetermined = curvature.invert(curvature.root)
     covariance = inverse @ inverse.T
     spread = np.where(undetermined, np.nan, np.sqrt(np.diag(covariance)))
