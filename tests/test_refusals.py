@@ -49,6 +49,7 @@ REFUSALS = {
     "u0 must be finite.*inf": lambda: solve(u0=U0 - np.inf),
     "u0 must be finite, but": lambda: solve(u0=np.ma.masked_equal(np.arange(8), 2)),
     r"u0 must lie in \[-1, 1\].*1.001": lambda: solve(LOGARITHMIC, u0=U0 + 1.001),
+    "real numbers, got Solution": lambda: js.energy(LOGARITHMIC, GRID, solve()),
     "complex128": lambda: solve(u0=U0 + 1j),
     "got float16": lambda: solve(u0=U0.astype(np.float16)),
     "got bfloat16": lambda: solve(u0=jnp.zeros(8, jnp.bfloat16)),
@@ -149,6 +150,20 @@ def test_a_thin_interface_warns_and_names_a_grid_that_does_not():
     steep = js.Logarithmic(theta=1, theta_c=4)
     solve(js.AllenCahn(eps=spacing, potential=LOGARITHMIC.potential))
     only_warning(lambda: solve(js.AllenCahn(eps=spacing, potential=steep), dt=0.05))
+
+
+def test_too_many_steps_for_float32_warn():
+    def trace(dtype):
+        return jax.eval_shape(lambda: solve(u0=U0.astype(dtype), dt=1e-6).us)
+
+    trace(np.float64)
+    with pytest.warns(js.JaxstrangWarning, match="1,000,000 steps.*float64"):
+        trace(np.float32)
+
+
+def test_numpy_in_a_traced_function_gets_advice():
+    with pytest.raises(TypeError, match=r"with jax\.numpy, not with NumPy"):
+        solve(js.AllenCahn(eps=1, source=lambda t, x: np.sin(t)))
 
 
 def test_float64_input_in_32_bit_mode_warns_once():

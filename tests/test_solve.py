@@ -115,6 +115,18 @@ def test_a_variable_that_observe_reads_is_never_stale(compilations):
     assert not compilations  # An array is data, so the last change needed no new program.
 
 
+def test_a_numpy_array_changed_in_place_is_never_stale_in_32_bit_mode():
+    weights = np.empty(3)
+    with jax.enable_x64(False):
+        for value in (1, 2, 3):
+            weights[:] = value
+            solution = solve([0], u0=U0.astype(np.float32), observe=lambda t, u: (1 + t) * weights)
+            swept = js.sweep(lambda a: {"x": a * weights}, {"a": [1.0]})
+            fitted = js.fit(lambda p: p["a"] * weights, {"a": 1.0}, [6, 6, 6])
+            assert_allclose([solution.observed, swept["x"]], value)
+            assert_allclose(fitted.params["a"], 6 / value, rtol=1e-5)
+
+
 def test_a_changed_derivative_rule_is_never_stale():
     def slope_with_rule(factor):
         same = jax.custom_jvp(lambda x: x)

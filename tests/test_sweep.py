@@ -114,12 +114,42 @@ def test_a_store_is_reused_at_any_batch_size_and_mended(tmp_path):
     def negated(a, n):
         return powers(a, n) | {"value": -powers(a, n)["value"]}
 
-    with pytest.warns(js.JaxstrangWarning, match="damaged"):
+    with pytest.warns(js.JaxstrangWarning) as caught:
         resumed = js.sweep(negated, SMALL, batch_size=8, store=tmp_path)
+    assert "damaged" in str(caught[0].message)
+    assert str(caught[1].message).startswith("7 members")
     assert_array_equal(
         resumed["value"].values.ravel(), whole["value"].values.ravel() * np.repeat([-1, 1], [8, 7])
     )
-    xarray.testing.assert_identical(js.sweep(powers, SMALL, store=tmp_path), resumed)
+    with pytest.warns(js.JaxstrangWarning, match="^8 members .* another program"):
+        xarray.testing.assert_identical(js.sweep(powers, SMALL, store=tmp_path), resumed)
+
+
+def test_a_store_notices_a_changed_array_that_run_reads(tmp_path):
+    gains = np.ones(3)
+    for _ in range(2):
+        js.sweep(lambda a: {"value": a * gains}, {"a": [2.0]}, store=tmp_path)
+    gains = np.arange(3.0)
+    with pytest.warns(js.JaxstrangWarning, match="another program"):
+        js.sweep(lambda a: {"value": a * gains}, {"a": [2.0]}, store=tmp_path)
+
+
+STORED_SOLVE = """
+import sys, jaxstrang as js
+
+def run(theta):
+    grid, method = js.Grid(4, boundary="neumann"), js.Strang(reaction=js.PRRK(tabulate=False))
+    equation = js.AllenCahn(eps=2, potential=js.Logarithmic(theta=theta), source=lambda t, x: t)
+    return {"u": js.solve(equation, grid, [0, 0.5, 0, 0], [0, 1], dt=0.1, method=method).final}
+
+js.sweep(run, {"theta": [0.5]}, store=sys.argv[1])
+"""
+
+
+def test_another_process_knows_the_same_program(tmp_path):
+    command = [sys.executable, "-c", STORED_SOLVE, str(tmp_path)]
+    for _ in range(2):
+        assert b"another program" not in subprocess.check_output(command, stderr=subprocess.STDOUT)
 
 
 def test_a_store_of_format_1_still_opens(tmp_path):
@@ -191,9 +221,9 @@ def test_an_interrupted_sweep_goes_on_to_the_same_dataset(end, tmp_path):
         return {"root": a**0.5 * jnp.ones(100)}
 
     parameters = {"a": np.arange(2000.0)}
-    xarray.testing.assert_identical(
-        js.sweep(run, parameters, store=tmp_path), js.sweep(run, parameters)
-    )
+    with pytest.warns(js.JaxstrangWarning, match="another program"):  # This one does not pause.
+        resumed = js.sweep(run, parameters, store=tmp_path)
+    xarray.testing.assert_identical(resumed, js.sweep(run, parameters))
     assert kept == {path: path.stat().st_mtime_ns for path in kept}
     assert not list(tmp_path.glob(".*"))
 
@@ -205,6 +235,7 @@ def test_an_interrupted_sweep_goes_on_to_the_same_dataset(end, tmp_path):
         ("1-D list", powers, {"a": 0.1}),
         ("1-D list", powers, {"a": []}),
         (r"parameters\['a'\].*str", powers, {"a": ["x"]}),
+        ("shape cannot be traced", lambda n: js.Grid((n, n)), {"n": [8, 16]}),
         ("dict of arrays", lambda a: a, {"a": [1]}),
         ("array for 'x'", lambda a: {"x": {"y": a}}, {"a": [1]}),
         ("one boolean", lambda a: {"ok": a}, {"a": [1]}),

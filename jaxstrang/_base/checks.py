@@ -91,9 +91,11 @@ def as_real(name: str, value: Any) -> Any:
         try:
             if np.ma.isMaskedArray(value):
                 value = np.where(value.mask, np.nan, value.data)
-            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+            given, value = value, jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+        if value.dtype == object:
+            raise ValueError(f"{name} must be an array of real numbers, got {given!r:.60}")
     if value.dtype.kind in "biu":
         return value.astype(float)
     if value.dtype.name not in ("float32", "float64"):

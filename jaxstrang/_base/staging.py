@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import re
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -14,6 +15,10 @@ from jaxstrang._base.pytree import pytree
 
 # Every trace wraps a custom rule in a new object, so rules are compared by what they compute.
 _RULE_HOLDERS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+_TRACING_NOTE = (
+    "jaxstrang traces the functions that it is given. Treat their arguments with jax.numpy, not "
+    "with NumPy, math or Python's if, and take no shape from them."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +44,12 @@ class Staged:
         outputs = _evaluate(self.program.jaxpr, self.constants, inputs)
         return jax.tree.unflatten(jax.tree.structure(self.program.result), outputs)
 
+    def fingerprint(self) -> str:
+        """A digest of the program and its arrays, which other processes arrive at too."""
+        arrays = [x for x in jax.tree.leaves(self) if getattr(x, "is_fully_addressable", True)]
+        text = repr((self.program.key, _describe(arrays, [])))
+        return hashlib.sha256(re.sub(r" at 0x\w+", "", text).encode()).hexdigest()
+
 
 def as_partial(function: Callable[..., Any]) -> Any:
     """A function in a form that a pytree can hold."""
@@ -58,27 +69,36 @@ def stage(function: Callable[..., Any], *args: Any, differentiable: bool = True)
         values = dict(zip(places, bound, strict=True))
         return jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)])(*args)
 
-    closed, result = jax.make_jaxpr(call, return_shape=True)(bound, *args)
+    try:
+        closed, result = jax.make_jaxpr(call, return_shape=True)(bound, *args)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        error.add_note(_TRACING_NOTE)
+        raise
+    # While JAX's float32 form of a NumPy array lives, later traces miss changes made in place.
+    # So keep a copy, and take the original out of the jaxpr, where JAX 0.12 stores it too.
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
+    jaxpr = core.ClosedJaxpr(closed.jaxpr, [None] * len(constants)).jaxpr
     rules: list[str] = []
-    key = (jax.tree.structure(result), _describe_jaxpr(closed.jaxpr, rules))
-    derivative = _describe_derivative(closed) if rules and differentiable else None
-    return Staged(Program(closed.jaxpr, result, (key, derivative)), list(closed.consts), bound)
+    key = (jax.tree.structure(result), _describe_jaxpr(jaxpr, rules))
+    derivative = _describe_derivative(jaxpr, constants) if rules and differentiable else None
+    return Staged(Program(jaxpr, result, (key, derivative)), constants, bound)
 
 
 def _evaluate(jaxpr: Any, constants: list[Any], inputs: list[Any]) -> list[jax.Array]:
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*inputs)
 
 
-def _describe_derivative(closed: Any) -> Hashable:
+def _describe_derivative(jaxpr: Any, constants: list[Any]) -> Hashable:
     def pull_back(constants: list[Any], inputs: list[Any]) -> Any:
         def floats(constants: list[Any], inputs: list[Any]) -> list[jax.Array]:
-            return list(filter(is_float, _evaluate(closed.jaxpr, constants, inputs)))
+            return list(filter(is_float, _evaluate(jaxpr, constants, inputs)))
 
         outputs, back = jax.vjp(floats, constants, inputs)
         return list(filter(is_float, jax.tree.leaves(back(outputs))))
 
+    inputs = [variable.aval for variable in jaxpr.invars]
     try:
-        return _describe(jax.make_jaxpr(pull_back)(list(closed.consts), list(closed.in_avals)), [])
+        return _describe(jax.make_jaxpr(pull_back)(constants, inputs), [])
     except Exception:
         return None  # It has no derivative, so none can go stale.
 

@@ -83,6 +83,8 @@ class Grid:
         laplacian: str = "finite_difference",
         sharding: NamedSharding | None = None,
     ) -> None:
+        if checks.is_traced(shape):
+            raise ValueError("shape cannot be traced, as a grid is static. Loop over it in Python.")
         sizes = tuple(checks.as_count("each size in shape", n) for n in np.ravel(shape).tolist())
         if not 1 <= len(sizes) <= 3:
             raise ValueError(f"shape must have 1 to 3 sizes, got {shape!r}.")

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import checks
+from jaxstrang._base.errors import warn
 from jaxstrang._solver import schedule as scheduling
 from jaxstrang._solver.adaptive import AdaptiveSteps
 from jaxstrang._solver.control import FixedSteps
@@ -14,12 +15,19 @@ from jaxstrang._solver.loop import Legs
 STEP_LIMIT = 10**9
 DEFAULT_MAX_STEPS = 2**20
 DEFAULT_MAX_ATTEMPTS = 2**16
+_MOST_ROUND_OFF = 0.1  # If every step rounded the same way, as very short ones do.
 _LONGEST_LEG = 16
 _LONGEST_ADAPTIVE_LEG = 8  # Each of these steps stores several fields.
 
 
 def fixed_steps(
-    xp: Any, times: Any, round_off: Any, dt: Any, max_steps: int | None, times_ok: checks.Verdict
+    xp: Any,
+    times: Any,
+    round_off: Any,
+    dt: Any,
+    max_steps: int | None,
+    times_ok: checks.Verdict,
+    dtype: np.dtype,
 ) -> tuple[FixedSteps, Legs]:
     with np.errstate(over="ignore", invalid="ignore"):
         steps, remainders = scheduling.place_on_steps(xp, times, round_off, dt)
@@ -33,6 +41,11 @@ def fixed_steps(
         raise ValueError(
             f"dt = {dt:g} needs {steps[-1]:,.0f} steps to reach t = {times[-1]:g}, which is more "
             f"than {limit}. Take a larger dt or a shorter run."
+        )
+    if steps[-1] * np.finfo(dtype).eps > _MOST_ROUND_OFF:
+        warn(
+            f"dt = {dt:g} makes {steps[-1]:,.0f} steps, over which the round-off of {dtype} can "
+            "change the field visibly. Take a larger dt, or use float64."
         )
     steps = steps.astype(np.int32)
     gaps = np.diff(steps, prepend=0)

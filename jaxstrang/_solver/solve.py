@@ -96,7 +96,7 @@ def solve(
     xp = scheduling.namespace(ts, observe_ts, setting)
     schedule, round_off = scheduling.merge(xp, ts, observe_ts)
     control, legs = (
-        plan.fixed_steps(xp, schedule.times, round_off, setting, max_steps, times_ok)
+        plan.fixed_steps(xp, schedule.times, round_off, setting, max_steps, times_ok, start.u.dtype)
         if tol is None
         else plan.adaptive_steps(schedule.times, setting, max_steps)
     )

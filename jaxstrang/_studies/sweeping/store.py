@@ -24,11 +24,13 @@ class Store:
         path: str | os.PathLike[str],
         parameters: dict[str, np.ndarray],
         shapes: dict[str, Any],
+        program: str,
     ) -> None:
         """Refuse a directory that belongs to anything else. Nothing is written."""
         self._path, self._shapes = pathlib.Path(path), dict(sorted(shapes.items()))
         self._total = int(np.prod([len(values) for values in parameters.values()]))
         self._manifest_path = self._path / "sweep.json"
+        self._program = program
         self._damaged: list[pathlib.Path] = []
         self._manifest = {
             "format": FORMAT,
@@ -57,25 +59,36 @@ class Store:
     def write(self, members: np.ndarray, outputs: dict[str, np.ndarray]) -> None:
         path = self._path / f"batch-{members[0]:09d}.npz"
         with replacing(path) as partial, partial.open("wb") as file:
-            np.savez(file, *(outputs[key] for key in self._shapes), members=members)
+            arrays = (outputs[key] for key in self._shapes)
+            np.savez(file, *arrays, members=members, program=self._program)
 
     def batches(self) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
         """The members and the outputs of each batch that is whole."""
+        doubtful = 0
         for path in sorted(self._path.glob("batch-*.npz")):
             try:
-                yield self._read(path)
+                members, outputs, program = self._read(path)
             except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
                 self._damaged.append(path)
                 warn(f"{path} is damaged, so its members will be computed again.")
+                continue
+            doubtful += len(members) * (program != self._program)
+            yield members, outputs
+        if doubtful:
+            warn(
+                f"{doubtful} members in {self._path} come from another program, and are used as "
+                "they are. If run or a value that it reads has changed, they are stale: use a new "
+                "store. A change of software or hardware alone does no harm."
+            )
 
-    def _read(self, path: pathlib.Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def _read(self, path: pathlib.Path) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-            members = saved["members"]
+            members, program = saved["members"], str(saved.get("program", self._program))
             outputs = {key: saved[f"arr_{i}"] for i, key in enumerate(self._shapes)}
         fits = all(outputs[k].shape == (len(members), *v.shape) for k, v in self._shapes.items())
         if not fits or members.min() < 0 or members.max() >= self._total:
             raise ValueError("the batch is not of this sweep")
-        return members, outputs
+        return members, outputs, program
 
     def _check_manifest(self) -> None:
         try:

@@ -77,7 +77,7 @@ def sweep(
         for key, values in outputs.items():
             results[key][members] = values
 
-    saved = None if store is None else Store(store, axes, shapes)
+    saved = None if store is None else Store(store, axes, shapes, member.fingerprint())
     for batch in saved.batches() if saved else ():
         keep(*batch)
     _agree(done)
