@@ -57,6 +57,12 @@ THOROUGH = settings.get_current_profile_name() == "thorough"
 SETUPS = ANY_SETUP if THOROUGH else st.sampled_from(AWKWARD)
 
 
+@pytest.fixture(autouse=THOROUGH)
+def _release_programs():
+    yield
+    jax.clear_caches()  # A process has room for only a few hundred.
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     grid: js.Grid

@@ -152,7 +152,7 @@ def test_a_thin_interface_warns_and_names_a_grid_that_does_not():
     only_warning(lambda: solve(js.AllenCahn(eps=spacing, potential=steep), dt=0.05))
 
 
-def test_too_many_steps_for_float32_warn():
+def test_steps_too_short_for_float32_warn():
     def trace(dtype):
         return jax.eval_shape(lambda: solve(u0=U0.astype(dtype), dt=1e-6).us)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import re
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -15,6 +16,8 @@ from jaxstrang._base.pytree import pytree
 
 # Every trace wraps a custom rule in a new object, so rules are compared by what they compute.
 _RULE_HOLDERS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+# A new trace holds the same jaxpr for every jitted function that it calls.
+_DESCRIBED: weakref.WeakKeyDictionary[Any, tuple[Hashable, list[str]]] = weakref.WeakKeyDictionary()
 _TRACING_NOTE = (
     "jaxstrang traces the functions that it is given. Treat their arguments with jax.numpy, not "
     "with NumPy, math or Python's if, and take no shape from them."
@@ -104,6 +107,16 @@ def _describe_derivative(jaxpr: Any, constants: list[Any]) -> Hashable:
 
 
 def _describe_jaxpr(jaxpr: Any, rules: list[str]) -> Hashable:
+    """What a jaxpr does. The kinds of custom rule that it holds are added to `rules`."""
+    if jaxpr not in _DESCRIBED:
+        found: list[str] = []
+        _DESCRIBED[jaxpr] = _describe_equations(jaxpr, found), found
+    description, found = _DESCRIBED[jaxpr]
+    rules += found
+    return description
+
+
+def _describe_equations(jaxpr: Any, rules: list[str]) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:

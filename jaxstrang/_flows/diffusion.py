@@ -20,6 +20,7 @@ from jaxstrang._model.laplacian import laplacian, scale_modes
 from jaxstrang._model.modes import eigenvalues, from_modes, to_modes
 
 CHOICES = ("auto", "fft", "stencil")
+_FFT_IS_THREADED = jax.__version_info__ >= (0, 11, 1)
 
 
 def check_choice(choice: str, grid: Grid) -> None:
@@ -32,14 +33,28 @@ def check_choice(choice: str, grid: Grid) -> None:
 
 
 @functools.partial(jax.jit, static_argnames="choice")
-def diffuse(grid: Grid, u: jax.Array, spread: jax.Array, choice: str) -> jax.Array:
-    """exp(spread·Δ) u. The way to compute it is picked at run time, once for a whole batch."""
+def diffuse(
+    grid: Grid, u: jax.Array, spread: jax.Array, choice: str, weights: jax.Array | None = None
+) -> jax.Array:
+    """exp(spread·Δ) u. The way to compute it is picked at run time, once for a whole batch.
+
+    A loop can pass the `stencil_weights`, which cost as much as the rest on a small grid.
+    """
     frozen = lax.stop_gradient(spread)
-    smoothed = _self_adjoint(lambda u: _by_cheapest_way(grid, u, frozen, choice), u)
+    weights = stencil_weights(grid, frozen, choice) if weights is None else weights
+    smoothed = _self_adjoint(lambda u: _by_cheapest_way(grid, u, frozen, choice, weights), u)
     return _infinitesimal_flow(grid, spread - frozen, worth_keeping(smoothed))
 
 
-def _by_cheapest_way(grid: Grid, u: jax.Array, spread: jax.Array, choice: str) -> jax.Array:
+def stencil_weights(grid: Grid, spread: jax.Array, choice: str) -> jax.Array:
+    """The widest kernel that `diffuse` may use, with one row per coupled axis."""
+    widest = max(_widths(grid, spread.dtype, choice), default=1)
+    return stencil.kernel(_ratios(grid, lax.stop_gradient(spread)), widest)
+
+
+def _by_cheapest_way(
+    grid: Grid, u: jax.Array, spread: jax.Array, choice: str, weights: jax.Array
+) -> jax.Array:
     widths = _widths(grid, u.dtype, choice)
     if not widths:
         return _by_transform(grid, u, spread)
@@ -47,7 +62,7 @@ def _by_cheapest_way(grid: Grid, u: jax.Array, spread: jax.Array, choice: str) -
     convolve = functools.partial(stencil.convolve, grid, widths)
     return lax.cond(
         branch < len(widths),
-        lambda: blocks.blockwise(grid.sharding, convolve, u, _ratios(grid, spread), branch),
+        lambda: blocks.blockwise(grid.sharding, convolve, u, weights, branch),
         lambda: _by_transform(grid, u, spread),
     )
 
@@ -96,9 +111,11 @@ def _beats_transform(grid: Grid, dtype: np.dtype, width: int) -> bool:
     """Costs per node, as the bytes of taps that take as long. See benchmarks/choice.py."""
     axes = halo.coupled_axes(grid)
     taps = sum(width * (1 + 5 / grid.shape[axis]) for axis in axes)  # With the halo's share.
-    transform = 450 if math.prod(grid.shape) < 2**20 else 600  # The second has left the cache.
+    transform = 450 if math.prod(grid.shape) < 2**18 else 600  # The second has left the cache.
     if any(grid.boundary[axis] != "periodic" or _is_awkward(grid.shape[axis]) for axis in axes):
         transform *= 2
+    elif _FFT_IS_THREADED and len(axes) > 1 and width > 16:
+        return False
     return taps * dtype.itemsize <= transform
 
 

@@ -46,11 +46,10 @@ def largest_ratio(width: int, dtype: np.dtype) -> float:
 
 
 def convolve(
-    grid: Grid, widths: list[int], u: jax.Array, ratios: jax.Array, choice: jax.Array
+    grid: Grid, widths: list[int], u: jax.Array, weights: jax.Array, choice: jax.Array
 ) -> jax.Array:
-    """Diffuse a block by one r per coupled axis, with `widths[choice]` taps a side."""
+    """Diffuse a block by a row of `weights` per coupled axis, with `widths[choice]` taps a side."""
     margin, shape = widths[-1], u.shape
-    weights = kernel(ratios, margin)
     for row, axis in enumerate(halo.coupled_axes(grid)):
         extended = _skewed(halo.extend(grid, u, axis, margin), axis)
         # A switch per pass also keeps XLA from fusing one pass into every tap of the next, which

@@ -72,23 +72,24 @@ class Strang(Method):
         react = prepare_reaction(self._reaction_for(equation.potential), equation, grid, dt, use)
         steady = walls.steady_state(grid, dt.dtype)
 
-        def diffuse(u: jax.Array, time: jax.Array, use: Use) -> jax.Array:
-            spread, choice = (
-                equation.eps**2 * equation.mobility * time,
-                diffusion_choice(self.diffusion, use),
-            )
-            return steady + diffusion.diffuse(grid, u - steady, spread, choice)
+        spreads = equation.eps**2 * equation.mobility * jnp.stack([dt / 2, dt])
+        kernels = jax.vmap(lambda s: diffusion.stencil_weights(grid, s, self.diffusion))(spreads)
+
+        def diffuse(u: jax.Array, whole: Any, use: Use) -> jax.Array:
+            spread, weights = (jnp.where(whole, x[1], x[0]) for x in (spreads, kernels))
+            choice = diffusion_choice(self.diffusion, use)
+            return steady + diffusion.diffuse(grid, u - steady, spread, choice, weights)
 
         # The state is the field after a reaction. The half step of diffusion that it still owes
         # is merged with the first half of the next step, or made up when the field is read.
         def advance(state: Any, t: jax.Array) -> tuple[Any, jax.Array]:
             v, owes = state
-            v = diffuse(v, jnp.where(owes, dt, dt / 2), use)
+            v = diffuse(v, owes, use)
             v, converged = react_with_source(react, equation, grid, v, t, dt)
             return (v, jnp.array(True)), flag(Status.OK, converged, Status.NOT_CONVERGED)
 
         def read(state: Any, use: Use) -> jax.Array:
             v, owes = state
-            return equation.potential._confine(jnp.where(owes, diffuse(v, dt / 2, use), v))
+            return equation.potential._confine(jnp.where(owes, diffuse(v, False, use), v))
 
         return Stepper(lambda u: (u, jnp.array(False)), advance, read)

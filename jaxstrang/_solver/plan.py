@@ -15,19 +15,12 @@ from jaxstrang._solver.loop import Legs
 STEP_LIMIT = 10**9
 DEFAULT_MAX_STEPS = 2**20
 DEFAULT_MAX_ATTEMPTS = 2**16
-_MOST_ROUND_OFF = 0.1  # If every step rounded the same way, as very short ones do.
 _LONGEST_LEG = 16
 _LONGEST_ADAPTIVE_LEG = 8  # Each of these steps stores several fields.
 
 
 def fixed_steps(
-    xp: Any,
-    times: Any,
-    round_off: Any,
-    dt: Any,
-    max_steps: int | None,
-    times_ok: checks.Verdict,
-    dtype: np.dtype,
+    xp: Any, times: Any, round_off: Any, dt: Any, max_steps: int | None, times_ok: checks.Verdict
 ) -> tuple[FixedSteps, Legs]:
     with np.errstate(over="ignore", invalid="ignore"):
         steps, remainders = scheduling.place_on_steps(xp, times, round_off, dt)
@@ -42,11 +35,6 @@ def fixed_steps(
             f"dt = {dt:g} needs {steps[-1]:,.0f} steps to reach t = {times[-1]:g}, which is more "
             f"than {limit}. Take a larger dt or a shorter run."
         )
-    if steps[-1] * np.finfo(dtype).eps > _MOST_ROUND_OFF:
-        warn(
-            f"dt = {dt:g} makes {steps[-1]:,.0f} steps, over which the round-off of {dtype} can "
-            "change the field visibly. Take a larger dt, or use float64."
-        )
     steps = steps.astype(np.int32)
     gaps = np.diff(steps, prepend=0)
     # Legs of even length across the longest gap waste the fewest steps.
@@ -54,6 +42,18 @@ def fixed_steps(
     steps_each = -(-longest // -(-longest // _LONGEST_LEG))
     legs = Legs(int(np.maximum(-(-gaps // steps_each), 1).sum()), steps_each)
     return FixedSteps(dt, steps, remainders if remainders.any() else None, steps[-1]), legs
+
+
+def warn_of_round_off(times: Any, dt: Any, time_scale: Any, dtype: np.dtype) -> None:
+    """Steps that move the field by only a few ulp all round the same way, and that adds up."""
+    if checks.is_traced(times, dt, time_scale):
+        return
+    eps, count = float(np.finfo(dtype).eps), (times[-1] - times[0]) / dt
+    if float(dt) < 100 * eps * float(time_scale) and count * eps > 0.01:
+        warn(
+            f"dt = {dt:g} is so short that the round-off of {dtype} over {count:,.0f} steps can "
+            "change the field visibly. Take a larger dt, or use float64."
+        )
 
 
 def adaptive_steps(times: Any, tol: Any, max_steps: int | None) -> tuple[AdaptiveSteps, Legs]:

@@ -1,7 +1,6 @@
 """The change of variables that keeps parameters within their bounds."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import checks
+from jaxstrang._base.pytree import pytree
 
 Params = dict[str, jax.Array]
 
 
+@pytree("low", "high")
 @dataclasses.dataclass(frozen=True)
 class Variable:
     """One parameter as a function of a free variable z of order one.
@@ -26,12 +27,19 @@ class Variable:
     high: float
     start: jax.Array
 
+    @jax.jit
     def free(self, value: jax.Array) -> jax.Array:
         """The z that gives `value`."""
         if self._is_unbounded:
             return value / self._scale
         return self._log_odds(value) - self._log_odds(self.start)
 
+    @jax.jit
+    def slope(self, z: jax.Array) -> jax.Array:
+        """d value / d z, entry by entry."""
+        return jax.jvp(self.value, (z,), (jnp.ones_like(z),))[1]
+
+    @jax.jit
     def value(self, z: jax.Array) -> jax.Array:
         if self._is_unbounded:
             return self._scale * z
@@ -46,9 +54,9 @@ class Variable:
     def _is_unbounded(self) -> bool:
         return self.low == -math.inf and self.high == math.inf
 
-    @functools.cached_property
-    def _scale(self) -> float:
-        return (self.start.ndim == 0 and abs(float(self.start))) or 1.0
+    @property
+    def _scale(self) -> Any:
+        return 1.0 if self.start.ndim else jnp.where(self.start == 0, 1, abs(self.start))
 
     def _log_odds(self, value: jax.Array) -> jax.Array:
         above = jnp.log(value - self.low) if self.low > -math.inf else 0.0
@@ -90,8 +98,7 @@ class Unknowns:
         return {name: variable.value(z[name]) for name, variable in self.variables.items()}
 
     def slopes(self, z: Params) -> Params:
-        """d value / d z, entry by entry."""
-        return jax.jvp(self.values, (z,), (jax.tree.map(jnp.ones_like, z),))[1]
+        return {name: variable.slope(z[name]) for name, variable in self.variables.items()}
 
     def limits(self, side: str) -> np.ndarray:
         """The `"low"` or `"high"` bound of each entry of the flat vector."""
