@@ -13,7 +13,7 @@ from jaxstrang._base import checks
 from jaxstrang._base.progress import progress_bar
 from jaxstrang._studies.fitting import search
 from jaxstrang._studies.fitting.curvature import Noise
-from jaxstrang._studies.fitting.misfit import Misfit, misfit_of, predict
+from jaxstrang._studies.fitting.misfit import Misfit, misfit_of
 from jaxstrang._studies.fitting.objective import Objective
 from jaxstrang._studies.fitting.result import Fit
 from jaxstrang._studies.fitting.variables import Params, unknowns
@@ -83,8 +83,7 @@ def fit(
             bar.update()
         bar.total = len(history)
 
-    prediction = predict(misfit, point.params)
-    outputs, layout = jax.tree.flatten(prediction)
+    outputs, layout = jax.tree.flatten(point.prediction)
     residuals = [
         jnp.where(weights > 0, output.astype(values.dtype) - values, jnp.nan)
         for output, values, weights in zip(outputs, misfit.data, misfit.weights, strict=True)
@@ -99,7 +98,7 @@ def fit(
         names=tuple(initial) if verdict.stderr is None else free.names(),
         correlation=verdict.correlation,
         identifiable=verdict.identifiable,
-        prediction=prediction,
+        prediction=point.prediction,
         residual=jax.tree.unflatten(layout, residuals),
         loss=point.loss,
         history=np.array(history),

@@ -26,15 +26,18 @@ class Misfit:
     data: list[Any]
     weights: list[Any]
 
-    def residuals(self, params: Params) -> list[jax.Array]:
-        leaves = zip(jax.tree.leaves(self.model(params)), self.data, self.weights, strict=True)
+    def residuals(self, prediction: Any) -> list[jax.Array]:
+        leaves = zip(jax.tree.leaves(prediction), self.data, self.weights, strict=True)
         return [jnp.where(w > 0, x.astype(d.dtype) - d, 0) * w for x, d, w in leaves]
 
     def penalty_at(self, params: Params) -> jax.Array:
         return jnp.asarray(self.penalty(params) if self.penalty else 0, float)
 
-    def loss(self, params: Params) -> jax.Array:
-        return sum((r**2).sum() for r in self.residuals(params)) / 2 + self.penalty_at(params)
+    def loss(self, params: Params) -> tuple[jax.Array, Any]:
+        """The loss, and the prediction that it judges."""
+        prediction = self.model(params)
+        squares = sum((r**2).sum() for r in self.residuals(prediction))
+        return squares / 2 + self.penalty_at(params), prediction
 
     @property
     def precision(self) -> float:
@@ -42,17 +45,12 @@ class Misfit:
         return max(float(np.finfo(x.dtype).eps) for x in jax.tree.leaves(self.model.program.result))
 
 
-@jax.jit
-def predict(misfit: Misfit, params: Params) -> Any:
-    return misfit.model(params)
-
-
-loss_and_gradient = jax.jit(jax.value_and_grad(Misfit.loss, argnums=1))
+loss_and_gradient = jax.jit(jax.value_and_grad(Misfit.loss, argnums=1, has_aux=True))
 
 
 @jax.jit(static_argnums=2)
-def linearize(misfit: Misfit, params: Params, order: tuple[str, ...]) -> tuple[jax.Array, ...]:
-    """The triangular factor of [Jacobian, residual]; the penalty, its gradient and its Hessian.
+def linearize(misfit: Misfit, params: Params, order: tuple[str, ...]) -> tuple[Any, ...]:
+    """The prediction; the triangular factor of [Jacobian, residual]; the penalty to second order.
 
     The factor says all that JᵀJ does, without squaring the condition number.
     """
@@ -62,15 +60,17 @@ def linearize(misfit: Misfit, params: Params, order: tuple[str, ...]) -> tuple[j
     def params_at(vector: jax.Array) -> Params:
         return {k: x.astype(params[k].dtype) for k, x in zip(order, unravel(vector), strict=True)}
 
-    def residual(vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-        flat = jnp.concatenate([r.ravel() for r in misfit.residuals(params_at(vector))])
-        return flat, flat
+    def residual(vector: jax.Array) -> tuple[jax.Array, Any]:
+        prediction = misfit.model(params_at(vector))
+        flat = jnp.concatenate([r.ravel() for r in misfit.residuals(prediction)])
+        return flat, (flat, prediction)
 
     def penalty(vector: jax.Array) -> jax.Array:
         return misfit.penalty_at(params_at(vector))
 
-    factor = jnp.linalg.qr(jnp.column_stack(jax.jacfwd(residual, has_aux=True)(vector)), mode="r")
-    return factor, *jax.value_and_grad(penalty)(vector), jax.hessian(penalty)(vector)
+    jacobian, (flat, prediction) = jax.jacfwd(residual, has_aux=True)(vector)
+    factor = jnp.linalg.qr(jnp.column_stack([jacobian, flat]), mode="r")
+    return prediction, factor, *jax.value_and_grad(penalty)(vector), jax.hessian(penalty)(vector)
 
 
 def misfit_of(model: Any, penalty: Any, start: Params, data: Any, sigma: Any) -> Misfit:

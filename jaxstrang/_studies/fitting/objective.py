@@ -20,6 +20,7 @@ class Point:
 
     z: Params
     params: Params
+    prediction: Any
     loss: float
     gradient: Params
     curvature: Curvature | None
@@ -35,10 +36,11 @@ class Objective:
         """The loss and its derivatives, or None where the model fails."""
         params, curvature = self.unknowns.values(z), None
         if self.unknowns.count > MOST_WITH_ERROR_BARS:
-            loss, gradient = loss_and_gradient(self.misfit, params)
+            (loss, prediction), gradient = loss_and_gradient(self.misfit, params)
         else:
             # A few forward passes cost what one in reverse does, and give the curvature too.
-            parts = [np.asarray(x, float) for x in linearize(self.misfit, params, tuple(params))]
+            prediction, *parts = linearize(self.misfit, params, tuple(params))
+            parts = [np.asarray(part, float) for part in parts]
             if not _finite(parts):
                 return None
             factor, penalty, penalty_gradient, penalty_hessian = parts
@@ -51,7 +53,7 @@ class Objective:
         gradient = jax.tree.map(lambda g, slope: g * slope, gradient, self.unknowns.slopes(z))
         if not _finite((np.asarray(loss), gradient)):
             return None
-        return Point(z, params, float(loss), gradient, curvature)
+        return Point(z, params, prediction, float(loss), gradient, curvature)
 
 
 def _finite(tree: Any) -> bool:

@@ -42,7 +42,7 @@ def follow(optimizer: Any, objective: Objective, point: Point) -> Iterator[Point
     @jax.jit
     def update(misfit: Misfit, z: Params, loss: jax.Array, gradient: Params, state: Any) -> Any:
         def value_fn(z: Params) -> jax.Array:
-            value = misfit.loss(objective.unknowns.values(z))
+            value, _ = misfit.loss(objective.unknowns.values(z))
             return jnp.where(jnp.isnan(value), jnp.inf, value)
 
         with jax.numpy_dtype_promotion("standard"):
