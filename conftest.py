@@ -16,6 +16,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 plt.switch_backend("agg")
+gc.set_threshold(100_000)  # Tracing makes millions of objects, and little garbage.
 
 _UNHURRIED = {"deadline": None, "suppress_health_check": list(hypothesis.HealthCheck)}
 hypothesis.settings.register_profile("seeded", max_examples=40, derandomize=True, **_UNHURRIED)
@@ -32,6 +33,8 @@ def pytest_runtest_setup():
 def _example_names(doctest_namespace, request, tmp_path, monkeypatch):
     if isinstance(request.node, pytest.DoctestItem):
         monkeypatch.chdir(tmp_path)  # Some examples write files.
+        if "paper" not in request.node.name:  # Those take longer to run than to compile.
+            request.getfixturevalue("quick_compilation")
     doctest_namespace.update(jax=jax, jnp=jnp, js=js, np=np)
     yield
     plt.close("all")
@@ -44,8 +47,12 @@ def _bounded_memory():
 
 
 @pytest.fixture
-def quick_compilation():
-    """For tests of transformations on tiny grids, whose time all goes on compiling."""
+def quick_compilation(monkeypatch):
+    """For tests of logic and transformations on tiny grids, whose time all goes on compiling.
+
+    Tests of the kernels' values leave it off, so that they meet the compiler that users do.
+    """
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # For subprocesses.
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

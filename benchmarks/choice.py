@@ -29,7 +29,7 @@ def run(choice, grid, steps, u0, eps):
 def times(grid, dtype, ratio):
     steps = int(np.clip(2**23 // math.prod(grid.shape), 12, 2048))
     arguments = grid, steps, field(grid.shape, dtype), eps_for(ratio, grid)
-    return race([functools.partial(run, way, *arguments) for way in ("auto", "stencil", "fft")], 5)
+    return race([functools.partial(run, way, *arguments) for way in ("auto", "stencil", "fft")], 9)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import math
 import jax
 import numpy as np
 
-from benchmarks.matrix import field, final
+from benchmarks.matrix import field, final, passes
 from benchmarks.timing import heading, race, row
 
 SHAPES, STEPS = [(320, 320), (1024, 1000), (3200, 3200)], 48
@@ -34,6 +34,8 @@ if __name__ == "__main__":
         "then ten and a hundred times those steps on 10⁵",
         *("Run", "time, by cells", "memory, by cells", "time, by steps", "memory, by steps"),
     )
+    bare = [functools.partial(passes, field(shape, "float64"), 8 * STEPS, 0.5) for shape in SHAPES]
+    row("passes that only read and write", growth(race(bare)), "", "", "")
     sizes = [(shape, STEPS) for shape in SHAPES] + [(SHAPES[0], k * STEPS) for k in (10, 100)]
     for name, *kind in [
         ("forward, stencil", 0.0066, False),
@@ -41,5 +43,5 @@ if __name__ == "__main__":
         ("reverse, stencil", 0.0066, True),
     ]:
         calls, held = zip(*(program(*size, *kind) for size in sizes), strict=True)
-        series = np.array([race(calls, rounds=1), held])
+        series = np.array([race(calls, rounds=3), held])
         row(name, *map(growth, series[:, :3]), *map(growth, series[:, [0, 3, 4]]))

@@ -9,12 +9,15 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from tests import reference
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def work(address, rank, store):

@@ -48,12 +48,14 @@ def test_stable_at_any_step_from_plus_and_minus_one(theta, dt):
     assert_bounded_and_dissipative(equation, phase * signs, dt, phase, method)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_tolerance_below_round_off_sets_the_status():
     with pytest.warns(js.JaxstrangWarning, match="NOT_CONVERGED"):
         assert np.isnan(react(VALUES, 0.1, 0.25, tol=1e-20).final).all()
 
 
 @pytest.mark.parametrize("tabulate", [True, False])
+@pytest.mark.usefixtures("quick_compilation")
 def test_derivatives_hold_at_the_equilibria_and_at_one(tabulate):
     v = np.array([0, reference.phase(0.6), -0.5, 0.99, 1, -1])
     weights, moves = reference.rough(6), np.array([1, 1, 1, 0.1, 0, 0])

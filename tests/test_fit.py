@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxstrang as js
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 POSITIVE = (0, np.inf)
 GRID = js.Grid(48)
 X = np.asarray(GRID.coords()[0])

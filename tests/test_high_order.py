@@ -83,6 +83,7 @@ def test_an_unstable_etdrk4_step_sets_the_status(dt):
         ("logarithmic", js.Strang(), 2 / 3),
     ],
 )
+@pytest.mark.usefixtures("quick_compilation")
 def test_final_error_follows_tol(name, method, power):
     potential, force = POTENTIALS[name]
     equation = js.AllenCahn(eps=0.5, potential=potential)
@@ -95,6 +96,7 @@ def test_final_error_follows_tol(name, method, power):
     assert_allclose(np.polyfit(np.log(tols), np.log(errors), 1)[0], power, atol=0.25)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_adaptive_failures_are_reported_member_by_member():
     def run(tol, end):
         return js.solve(EQUATION, GRID, U0, jnp.array([0, 0.1, end]), tol=tol, max_steps=20)
@@ -112,6 +114,7 @@ def test_adaptive_steps_work_in_float32_at_a_late_time():
 
 
 @pytest.mark.parametrize(("name", "method"), [("double-well", None), ("logarithmic", js.ETDRK4())])
+@pytest.mark.usefixtures("quick_compilation")
 def test_adaptive_gradients_are_those_of_the_equation(name, method):
     potential, force = POTENTIALS[name]
     # So near the edge that ETDRK4's first trials leave the logarithm's domain.
@@ -133,6 +136,7 @@ def test_adaptive_gradients_are_those_of_the_equation(name, method):
     assert_close(jax.jit(gradients)(np.array([0.4, 0.6])), expected)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_fixed_extrapolated_steps_have_a_hessian():
     @jax.jit
     def run(point):
@@ -144,6 +148,7 @@ def test_fixed_extrapolated_steps_have_a_hessian():
     assert_close(jax.jit(jax.hessian(run))(point), expected)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_adaptive_steps_do_not_pass_over_a_pulse():
     def pulse(t):
         return 3 * jnp.exp(-(((t - 50) / 0.5) ** 2))
@@ -152,6 +157,7 @@ def test_adaptive_steps_do_not_pass_over_a_pulse():
     assert_allclose(js.solve(equation, js.Grid(1), [-1.0], [0, 100], tol=1e-6).final, 1, atol=1e-6)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_adaptive_derivatives_of_a_field_at_rest():
     def driven(amplitude):
         equation = js.AllenCahn(eps=0.5, source=lambda t, x: amplitude * jnp.sin(3 * t))

@@ -43,6 +43,7 @@ def test_every_method_takes_a_custom_potential(method):
     assert_allclose((final - 4) / 2, reference.method_of_lines(GRID, U0, 0.3, 0.5), atol=1e-4)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_gradients_hold_when_the_table_reaches_outside_the_functions_domain():
     def run(theta, custom):
         def density(u):
@@ -63,6 +64,7 @@ def test_gradients_hold_when_the_table_reaches_outside_the_functions_domain():
 
 
 @pytest.mark.parametrize("tabulate", [True, False])
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_derivative_at_an_equilibrium_is_the_linear_growth(tabulate):
     def run(u):
         method = js.Strang(reaction=js.ExactFlow(tabulate=tabulate))
@@ -73,6 +75,7 @@ def test_the_derivative_at_an_equilibrium_is_the_linear_growth(tabulate):
     assert_close(jax.jvp(run, (np.array([4.0, 6]),), (np.ones(2),))[1], np.exp([2, -4]))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_flow_that_runs_away_sets_the_status_and_a_changed_variable_takes_effect():
     depth = [1.0]
     equation = js.AllenCahn(
@@ -83,6 +86,7 @@ def test_a_flow_that_runs_away_sets_the_status_and_a_changed_variable_takes_effe
     assert np.isnan(js.step(equation, js.Grid(1), [1.0], 1.5))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_thin_interface_warning_scales_with_a_custom_potential():
     steep = js.CustomPotential(lambda u: (u**2 - 1) ** 2, bounds=(-1.5, 1.5))
     js.step(js.AllenCahn(eps=1.25 * GRID.spacing[0], potential=steep), GRID, U0, 0.1)
@@ -118,6 +122,7 @@ def test_a_uniform_temperature_field_is_a_number_and_any_field_dissipates():
     assert_bounded_and_dissipative(varied, U0, 0.1, 1, grid=GRID)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_temperature_map_is_recovered():
     def model(params):
         equation = js.AllenCahn(eps=0.4, potential=js.Logarithmic(theta=params["theta"]))

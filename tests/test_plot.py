@@ -11,6 +11,8 @@ from PIL import Image
 import jaxstrang as js
 from tests import reference
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def solve(shape, eps=2.0):
     equation = js.AllenCahn(eps=eps, potential=js.Logarithmic(theta=0.5))

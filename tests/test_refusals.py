@@ -8,6 +8,8 @@ import pytest
 
 import jaxstrang as js
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 GRID = js.Grid(8)
 U0 = np.zeros(8)
 LOGARITHMIC = js.AllenCahn(eps=1, potential=js.Logarithmic(theta=0.25))

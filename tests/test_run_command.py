@@ -13,6 +13,8 @@ import jaxstrang as js
 from jaxstrang._cli import main
 from tests import reference
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 SMALL = ["run", "--shape", "16", "--eps", "0.5", "--end", "1"]
 
 

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxstrang as js
 from tests import reference
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 GRID = js.Grid((6, 4), bounds=[(0, 3), (-1, 1)], boundary=["periodic", js.Dirichlet(0.5, -0.5)])
 U0 = reference.rough(GRID.shape, 0.9)
 FORMAT_1 = pathlib.Path(__file__).parent / "data/format-1.nc"

@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxstrang as js
 from tests import reference
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 GRID = js.Grid((12, 10))
 EQUATION = js.AllenCahn(eps=0.5)
 U0 = reference.rough(GRID.shape)

@@ -18,6 +18,8 @@ import jaxstrang as js
 from tests import reference
 from tests.test_sharding import sharding
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 GRID = js.Grid((8, 6))
 U0 = reference.rough(GRID.shape)
 SMALL = {"a": np.linspace(0, 1, 5), "n": [1, 2, 3]}

@@ -10,6 +10,8 @@ from tests import reference
 from tests.test_derivatives import assert_close, differences
 from tests.test_strang import assert_bounded_and_dissipative
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 HELD = js.Dirichlet(0.5, -0.8)
 MIXED = js.Grid((7, 6), boundary=[HELD, js.Dirichlet(0, 0.3)])
 
