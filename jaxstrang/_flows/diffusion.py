@@ -111,10 +111,11 @@ def _beats_transform(grid: Grid, dtype: np.dtype, width: int) -> bool:
     """Costs per node, as the bytes of taps that take as long. See benchmarks/choice.py."""
     axes = halo.coupled_axes(grid)
     taps = sum(width * (1 + 5 / grid.shape[axis]) for axis in axes)  # With the halo's share.
-    transform = 450 if math.prod(grid.shape) < 2**18 else 600  # The second has left the cache.
+    size = math.prod(grid.shape)
+    transform = 450 if size < 2**18 else 600  # The second has left the cache.
     if any(grid.boundary[axis] != "periodic" or _is_awkward(grid.shape[axis]) for axis in axes):
         transform *= 2
-    elif _FFT_IS_THREADED and len(axes) > 1 and width > 16:
+    elif _FFT_IS_THREADED and len(axes) > 1 and size >= 2**14 and width > 16:
         return False
     return taps * dtype.itemsize <= transform
 
