@@ -59,13 +59,13 @@ class Output(NamedTuple):
 def require_room_for_outputs(outputs: list[Output]) -> None:
     """Refuse outputs that cannot fit together, counting the members of each enclosing vmap."""
     names, room = " and ".join(output.name for output in outputs), device_memory()
+    advice = [output.advice for output in outputs]  # The rule below must hold no tracer.
     # A batch may be spread over the devices. Those of one CPU share its memory.
     stores = jax.process_count() if jax.default_backend() == "cpu" else jax.device_count()
 
     def check(sizes: list[int], inputs: list[list[jax.Array]], count: int) -> None:
         what = f"The {names}, for {count:,} members," if count > 1 else f"The {names}"
-        advice = outputs[sizes.index(max(sizes))].advice
-        require_room(what, sum(sizes), advice, room * min(stores, count))
+        require_room(what, sum(sizes), advice[sizes.index(max(sizes))], room * min(stores, count))
         if not any(inputs):
             return
         probe = jax.custom_batching.custom_vmap(lambda inputs: ())
