@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import checks
 from jaxstrang._base.nans import nan_unless
-from jaxstrang._flows.diffusion import diffuse
+from jaxstrang._flows.diffusion import Diffuse
 from jaxstrang._model import blocks
 from jaxstrang._model.equation import AllenCahn, bind
 from jaxstrang._model.grid import Grid, require_room_for, spectral_and_free, within_mesh
@@ -161,6 +161,6 @@ def _spheres(
 def _noise(grid: Grid, key: Any, size: Any, length: Any, mean: Any, valid: Any) -> jax.Array:
     explicit = grid.sharding if blocks.is_explicit(grid.sharding) else None
     white = blocks.place(grid.sharding, jax.random.normal(key, grid.shape, out_sharding=explicit))
-    u = diffuse(spectral_and_free(grid), white, length**2 / 4, "fft")
+    u = Diffuse(spectral_and_free(grid), length**2 / 4)(white)
     u -= u.mean()
     return nan_unless(valid, mean + size * u / jnp.sqrt((u**2).mean() + jnp.finfo(u.dtype).tiny))

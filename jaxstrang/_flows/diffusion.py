@@ -1,5 +1,6 @@
 """The heat flow exp(spread·Δ), where spread = M ε² t, by stencil or by transform."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxstrang._base.batching import batch_max
 from jaxstrang._base.checkpoint import worth_keeping
+from jaxstrang._base.pytree import pytree
 from jaxstrang._flows import stencil
 from jaxstrang._model import blocks, halo
 from jaxstrang._model.grid import Grid
@@ -32,67 +34,64 @@ def check_choice(choice: str, grid: Grid) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnames="choice")
-def diffuse(
-    grid: Grid, u: jax.Array, spread: jax.Array, choice: str, weights: jax.Array | None = None
-) -> jax.Array:
-    """exp(spread·Δ) u. The way to compute it is picked at run time, once for a whole batch.
+@pytree("widths")
+@dataclasses.dataclass(frozen=True)
+class Diffuse:
+    """A prepared flow. Stencil or transform is picked at each call, once for a whole batch."""
 
-    A loop can pass the `stencil_weights`, which cost as much as the rest on a small grid.
-    """
-    frozen = lax.stop_gradient(spread)
-    weights = stencil_weights(grid, frozen, choice) if weights is None else weights
-    smoothed = _self_adjoint(lambda u: _by_cheapest_way(grid, u, frozen, choice, weights), u)
-    return _infinitesimal_flow(grid, spread - frozen, worth_keeping(smoothed))
+    grid: Grid
+    spread: jax.Array
+    widths: tuple[int, ...] = ()
+    weights: jax.Array | None = None  # The widest kernel, with one row per coupled axis.
+
+    @jax.jit
+    def __call__(self, u: jax.Array) -> jax.Array:
+        frozen = dataclasses.replace(self, spread=lax.stop_gradient(self.spread))
+        smoothed = worth_keeping(_self_adjoint(frozen._by_cheapest_way, u))
+        return _infinitesimal_flow(self.grid, self.spread - frozen.spread, smoothed)
+
+    def on_modes(self, modes: jax.Array) -> jax.Array:
+        """The same in the eigenbasis."""
+        spectra = eigenvalues(self.grid, self.spread.dtype)
+        decays: Any = (jnp.exp(self.spread * values) for values in spectra)
+        return scale_modes(functools.reduce(jnp.multiply, decays), modes)
+
+    def takes_stencil(self) -> jax.Array:
+        """Whether one of the widths, of which there must be some, is exact."""
+        return self._narrowest() < len(self.widths)
+
+    def _by_cheapest_way(self, u: jax.Array) -> jax.Array:
+        def by_transform() -> jax.Array:
+            return from_modes(self.grid, self.on_modes(to_modes(self.grid, u)))
+
+        if not self.widths:
+            return by_transform()
+        branch = self._narrowest()
+        convolve = functools.partial(stencil.convolve, self.grid, self.widths)
+        return lax.cond(
+            branch < len(self.widths),
+            lambda: blocks.blockwise(self.grid.sharding, convolve, u, self.weights, branch),
+            by_transform,
+        )
+
+    def _narrowest(self) -> jax.Array:
+        """The index of the narrowest exact stencil, or one past the last."""
+        dtype = self.spread.dtype
+        limits = np.array([stencil.largest_ratio(width, dtype) for width in self.widths], dtype)
+        # NaN exceeds no limit, so a failed member does not decide for the others.
+        return batch_max(jnp.sum(_ratios(self.grid, self.spread).max() > limits, dtype=jnp.int32))
 
 
-def stencil_weights(grid: Grid, spread: jax.Array, choice: str) -> jax.Array:
-    """The widest kernel that `diffuse` may use, with one row per coupled axis."""
-    widest = max(_widths(grid, spread.dtype, choice), default=1)
-    return stencil.kernel(_ratios(grid, lax.stop_gradient(spread)), widest)
-
-
-def _by_cheapest_way(
-    grid: Grid, u: jax.Array, spread: jax.Array, choice: str, weights: jax.Array
-) -> jax.Array:
-    widths = _widths(grid, u.dtype, choice)
-    if not widths:
-        return _by_transform(grid, u, spread)
-    branch = _narrowest(grid, spread, widths)
-    convolve = functools.partial(stencil.convolve, grid, widths)
-    return lax.cond(
-        branch < len(widths),
-        lambda: blocks.blockwise(grid.sharding, convolve, u, weights, branch),
-        lambda: _by_transform(grid, u, spread),
-    )
-
-
-def prefers_stencil(grid: Grid, spread: jax.Array, choice: str) -> bool | jax.Array:
-    """Whether `diffuse` would take the stencil. A plain False if it never would."""
-    widths = _widths(grid, spread.dtype, choice)
-    return bool(widths) and _narrowest(grid, lax.stop_gradient(spread), widths) < len(widths)
-
-
-def diffuse_modes(grid: Grid, modes: jax.Array, spread: jax.Array) -> jax.Array:
-    """The heat flow in the eigenbasis."""
-    decays: Any = (jnp.exp(spread * values) for values in eigenvalues(grid, spread.dtype))
-    return scale_modes(functools.reduce(jnp.multiply, decays), modes)
-
-
-def _by_transform(grid: Grid, u: jax.Array, spread: jax.Array) -> jax.Array:
-    return from_modes(grid, diffuse_modes(grid, to_modes(grid, u), spread))
+def prepare_diffusion(grid: Grid, spread: jax.Array, choice: str) -> Diffuse:
+    """Work out the stencil's weights, which on a small grid cost as much as applying them."""
+    widths = tuple(_widths(grid, spread.dtype, choice))
+    weights = stencil.kernel(_ratios(grid, spread), widths[-1]) if widths else None
+    return Diffuse(grid, spread, widths, weights)
 
 
 def _ratios(grid: Grid, spread: jax.Array) -> jax.Array:
     per_area = [grid.spacing[axis] ** -2 for axis in halo.coupled_axes(grid)]
-    return spread * np.array(per_area, spread.dtype)
-
-
-def _narrowest(grid: Grid, spread: jax.Array, widths: list[int]) -> jax.Array:
-    """The index of the narrowest exact stencil, or one past the last."""
-    limits = np.array([stencil.largest_ratio(w, spread.dtype) for w in widths], spread.dtype)
-    # NaN exceeds no limit, so a failed member does not decide for the others.
-    return batch_max(jnp.sum(_ratios(grid, spread).max() > limits, dtype=jnp.int32))
+    return lax.stop_gradient(spread) * np.array(per_area, spread.dtype)
 
 
 def _widths(grid: Grid, dtype: np.dtype, choice: str) -> list[int]:

@@ -73,7 +73,7 @@ class PRRK(Reaction):
         first, second = lax.scan(stage, jnp.zeros_like(v), length=2)[1]
         return v + (first + second) / 2
 
-    def _longest_step(self, potential: Potential) -> Any:
+    def _longest_tau(self, potential: Potential) -> Any:
         return 1 / (3 * self.a * potential._growth_rate())
 
     def _check_step(self, potential: Potential, dt: Any, mobility: Any) -> checks.Verdict:
@@ -89,7 +89,7 @@ class PRRK(Reaction):
         )
 
     def _warn_if_doubtful(self, potential: Potential, dt: Any, mobility: Any) -> None:
-        longest = self._longest_step(potential) / mobility
+        longest = self._longest_tau(potential) / mobility
         if not checks.is_traced(dt, longest) and np.any(dt > (1 + 1e-6) * longest):
             warn(
                 f"dt = {dt:g} is beyond {np.min(longest):.4g}, the largest step for which PRRK "

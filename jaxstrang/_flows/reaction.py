@@ -40,7 +40,7 @@ class Reaction(abc.ABC):
         """The flow to use in this one's place, where a potential has a better."""
         return self
 
-    def _longest_step(self, potential: Potential) -> Any:
+    def _longest_tau(self, potential: Potential) -> Any:
         """The longest τ for which a splitting with this flow is provably stable."""
         return np.inf
 

@@ -46,7 +46,7 @@ def largest_ratio(width: int, dtype: np.dtype) -> float:
 
 
 def convolve(
-    grid: Grid, widths: list[int], u: jax.Array, weights: jax.Array, choice: jax.Array
+    grid: Grid, widths: tuple[int, ...], u: jax.Array, weights: jax.Array, choice: jax.Array
 ) -> jax.Array:
     """Diffuse a block by a row of `weights` per coupled axis, with `widths[choice]` taps a side."""
     margin, shape = widths[-1], u.shape

@@ -14,10 +14,11 @@ from jaxstrang._base import checks
 from jaxstrang._base.errors import Status, flag, warn
 from jaxstrang._base.pytree import assign, pytree
 from jaxstrang._flows import diffusion
+from jaxstrang._flows.diffusion import Diffuse
 from jaxstrang._flows.exact import ExactFlow
 from jaxstrang._flows.integrated_flow import extrapolation_weights
 from jaxstrang._methods.protocol import Attempt, Method, Stepper, Use
-from jaxstrang._methods.splitting import diffusion_choice, prepare_reaction, react_with_source
+from jaxstrang._methods.splitting import prepare_diffusions, prepare_reaction, react_with_source
 from jaxstrang._model import walls
 from jaxstrang._model.custom import CustomPotential
 from jaxstrang._model.equation import AllenCahn
@@ -107,17 +108,17 @@ class Extrapolated(Method):
         # One flat loop over every substep, so that each flow is compiled once. Each k has k
         # diffusions that a reaction follows, and one more that closes its run.
         plan = np.array([(k - 1, j) for k in sums[0] for j in range(k + 1)], np.int32)
-
-        rate = equation.eps**2 * equation.mobility
-        choice, steady = diffusion_choice(self.diffusion, use), walls.steady_state(grid, dt.dtype)
+        shares = [(0.5 if j in (0, run + 1) else 1) / (run + 1) for run, j in plan]
+        dts = dt * np.array(shares, dt.dtype)
+        diffusions = prepare_diffusions(self.diffusion, equation, grid, dts, use)
+        steady = walls.steady_state(grid, dt.dtype)
 
         def combine_in(space: _Space, u: jax.Array, t: jax.Array) -> Any:
             start = space.enter(u - steady)
 
-            def substep(carry: Any, item: jax.Array) -> tuple[Any, None]:
-                (v, totals, ok), (run, j) = carry, item
-                length, closes = dt / (run + 1).astype(dt.dtype), j > run
-                v = space.diffuse(v, rate * jnp.where((j == 0) | closes, length / 2, length))
+            def substep(carry: Any, item: Any) -> tuple[Any, None]:
+                (v, totals, ok), ((run, j), diffuse) = carry, item
+                v, length = space.diffuse(diffuse, v), dt / (run + 1).astype(dt.dtype)
 
                 def react() -> Any:
                     flow = jax.tree.map(lambda x: x[run], reacts)
@@ -130,18 +131,18 @@ class Extrapolated(Method):
                     terms = [scale_modes(row[run], v - start) for row in weights]
                     return start, list(map(jnp.add, totals, terms)), ok
 
-                return lax.cond(closes, close, react), None
+                return lax.cond(j > run, close, react), None
 
             carry = (start, [jnp.zeros_like(start) for _ in sums], jnp.array(True))
-            (_, totals, ok), _ = lax.scan(substep, carry, jnp.asarray(plan))
+            (_, totals, ok), _ = lax.scan(substep, carry, (jnp.asarray(plan), diffusions))
             return list(map(space.leave, totals)), flag(Status.OK, ok, Status.NOT_CONVERGED)
 
         # Where diffusion needs the transform, staying in the eigenbasis saves a third of them.
-        modal = _Space(*(partial(f, grid) for f in (to_modes, from_modes, diffusion.diffuse_modes)))
-        nodal = _Space(lambda u: u, lambda u: u, partial(diffusion.diffuse, grid, choice=choice))
-        short = diffusion.prefers_stencil(grid, rate * dt / 2, choice)
-        if short is False:
+        modal = _Space(partial(to_modes, grid), partial(from_modes, grid), Diffuse.on_modes)
+        if not diffusions.widths:
             return partial(combine_in, modal)
+        nodal = _Space(lambda u: u, lambda u: u, Diffuse.__call__)
+        short = jax.tree.map(lambda x: x[0], diffusions).takes_stencil()  # None is longer.
         return partial(lax.cond, short, partial(combine_in, nodal), partial(combine_in, modal))
 
 
@@ -150,4 +151,4 @@ class _Space(NamedTuple):
 
     enter: Callable[[jax.Array], jax.Array]
     leave: Callable[[jax.Array], jax.Array]
-    diffuse: Callable[[jax.Array, jax.Array], jax.Array]
+    diffuse: Callable[[Diffuse, jax.Array], jax.Array]

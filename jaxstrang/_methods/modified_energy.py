@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxstrang._base import checks
 from jaxstrang._base.nans import nan_unless
 from jaxstrang._flows import closed_form
-from jaxstrang._flows.diffusion import diffuse
+from jaxstrang._flows.diffusion import Diffuse
 from jaxstrang._flows.modified_potential import modified_density
 from jaxstrang._methods.protocol import Method, Use
 from jaxstrang._methods.splitting import prepare_reaction
@@ -73,7 +73,7 @@ def _modified_energy(
         steady = walls.steady_state(grid, u.dtype)
         offset = u - steady
         lost = filter_modes(grid, offset, lambda values: -jnp.expm1(spread * total(values)))
-        half_step = potential._confine(steady + diffuse(grid, offset, spread / 2, "fft"))
+        half_step = potential._confine(steady + Diffuse(grid, spread / 2)(offset))
         value = grid.integrate(offset * lost / (2 * tau) + density(half_step))
         value += equation.eps**2 / 2 * walls.steady_gradient_energy(grid, u.dtype)
         return nan_unless(

@@ -5,6 +5,7 @@ import math
 import jax
 
 from jaxstrang._flows import tabulated
+from jaxstrang._flows.diffusion import Diffuse, prepare_diffusion
 from jaxstrang._flows.reaction import React, Reaction
 from jaxstrang._methods.protocol import Use
 from jaxstrang._model.equation import AllenCahn
@@ -32,6 +33,14 @@ def react_with_source(
     return v + push, converged
 
 
-def diffusion_choice(choice: str, use: Use) -> str:
-    """The transform compiles fastest."""
-    return "fft" if use is Use.RARELY else choice
+def prepare_diffusions(
+    choice: str, equation: AllenCahn, grid: Grid, dts: jax.Array, use: Use
+) -> Diffuse:
+    """S_L over each of the times `dts`, stacked."""
+    spreads = equation.eps**2 * equation.mobility * dts
+    return jax.vmap(lambda spread: suited_to(use, prepare_diffusion(grid, spread, choice)))(spreads)
+
+
+def suited_to(use: Use, flow: Diffuse) -> Diffuse:
+    """Without its stencil if it is rarely used: the transform compiles fastest."""
+    return Diffuse(flow.grid, flow.spread) if use is Use.RARELY else flow

@@ -14,7 +14,12 @@ from jaxstrang._flows.exact import ExactFlow
 from jaxstrang._flows.prrk import PRRK
 from jaxstrang._flows.reaction import Reaction
 from jaxstrang._methods.protocol import Method, Stepper, Use
-from jaxstrang._methods.splitting import diffusion_choice, prepare_reaction, react_with_source
+from jaxstrang._methods.splitting import (
+    prepare_diffusions,
+    prepare_reaction,
+    react_with_source,
+    suited_to,
+)
 from jaxstrang._model import walls
 from jaxstrang._model.equation import AllenCahn
 from jaxstrang._model.grid import Grid
@@ -65,20 +70,18 @@ class Strang(Method):
             reaction._warn_if_doubtful(equation.potential, dt, checks.known(equation.mobility))
 
     def _longest_step(self, equation: AllenCahn) -> Any:
-        longest = self._reaction_for(equation.potential)._longest_step(equation.potential)
+        longest = self._reaction_for(equation.potential)._longest_tau(equation.potential)
         return jnp.min(longest / equation.mobility)
 
     def _prepare(self, equation: AllenCahn, grid: Grid, dt: jax.Array, use: Use) -> Stepper:
         react = prepare_reaction(self._reaction_for(equation.potential), equation, grid, dt, use)
         steady = walls.steady_state(grid, dt.dtype)
-
-        spreads = equation.eps**2 * equation.mobility * jnp.stack([dt / 2, dt])
-        kernels = jax.vmap(lambda s: diffusion.stencil_weights(grid, s, self.diffusion))(spreads)
+        dts = jnp.stack([dt / 2, dt])
+        flows = prepare_diffusions(self.diffusion, equation, grid, dts, use)
 
         def diffuse(u: jax.Array, whole: Any, use: Use) -> jax.Array:
-            spread, weights = (jnp.where(whole, x[1], x[0]) for x in (spreads, kernels))
-            choice = diffusion_choice(self.diffusion, use)
-            return steady + diffusion.diffuse(grid, u - steady, spread, choice, weights)
+            flow = jax.tree.map(lambda x: jnp.where(whole, x[1], x[0]), flows)
+            return steady + suited_to(use, flow)(u - steady)
 
         # The state is the field after a reaction. The half step of diffusion that it still owes
         # is merged with the first half of the next step, or made up when the field is read.
