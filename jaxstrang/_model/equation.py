@@ -76,13 +76,14 @@ class AllenCahn:
         )
 
     def _time_scale(self) -> Any:
+        """The time over which a typical field changes, however flat the potential."""
         return 1 / self.mobility
 
     def _growth_time(self) -> jax.Array:
         """The shortest time in which the reaction can grow a disturbance e-fold."""
         return 1 / (self.mobility * jnp.max(self.potential._growth_rate()))
 
-    def _longest_step(self, duration: jax.Array) -> Any:
+    def _step_to_see_source(self, duration: jax.Array) -> Any:
         """Where a field rests, steps that nothing limits would pass over a source."""
         if self.source is None:
             return np.inf

@@ -43,7 +43,7 @@ class AdaptiveSteps:
     ) -> Controller:
         frozen, tol = lax.stop_gradient(equation), self.tol.astype(dtype)
         first = (frozen._time_scale() / 10).astype(times.dtype)
-        limits = method._longest_step(frozen), frozen._longest_step(self.elapsed[-1])
+        limits = method._longest_step(frozen), frozen._step_to_see_source(self.elapsed[-1])
         longest = jnp.minimum(*(jnp.asarray(limit).astype(times.dtype) for limit in limits))
 
         def advance(position: Position, stop: jax.Array) -> Position:

@@ -95,13 +95,13 @@ def solve(
 
     xp = scheduling.namespace(ts, observe_ts, setting)
     schedule, round_off = scheduling.merge(xp, ts, observe_ts)
-    control, legs = (
-        plan.fixed_steps(xp, schedule.times, round_off, setting, max_steps, times_ok)
-        if tol is None
-        else plan.adaptive_steps(schedule.times, setting, max_steps)
-    )
+    times = schedule.times
+    control: Any
     if tol is None:
-        plan.warn_of_round_off(schedule.times, setting, start.equation._time_scale(), start.u.dtype)
+        control, legs = plan.fixed_steps(xp, times, round_off, setting, max_steps, times_ok)
+        plan.warn_of_round_off(times, setting, start.equation._time_scale(), start.u.dtype)
+    else:
+        control, legs = plan.adaptive_steps(times, setting, max_steps)
     observer = _stage_observer(observe, grid, start.u)
     time_type = jax.dtypes.canonicalize_dtype(float)
     schedule, control = checks.cast((schedule, control), time_type)

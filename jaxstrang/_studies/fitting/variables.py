@@ -76,8 +76,11 @@ class Variable:
 class Unknowns:
     """All the parameters, in the user's order."""
 
-    start: Params
     variables: dict[str, Variable]
+
+    @property
+    def start(self) -> Params:
+        return {name: variable.start for name, variable in self.variables.items()}
 
     @property
     def count(self) -> int:
@@ -123,7 +126,7 @@ def unknowns(initial: Mapping[str, Any], bounds: Mapping[str, Any] | None) -> Un
     checks.require_type("bounds", bounds, Mapping, '{"eps": (0, 1)}')
     if strangers := [name for name in bounds if name not in initial]:
         raise ValueError(f"bounds names {strangers}, but initial has only {list(initial)}.")
-    start, variables = {}, {}
+    variables = {}
     for name, given in initial.items():
         value = checks.as_array(f"initial[{name!r}]", given)
         if checks.is_traced(value):
@@ -134,11 +137,10 @@ def unknowns(initial: Mapping[str, Any], bounds: Mapping[str, Any] | None) -> Un
                 f"initial[{name!r}] must be finite and strictly inside its bounds "
                 f"({low:g}, {high:g}), got {given}."
             )
-        start[name] = jnp.asarray(checks.cast(value, value.dtype))
-        variables[name] = Variable(low, high, start[name])
-    if not start:
+        variables[name] = Variable(low, high, jnp.asarray(checks.cast(value, value.dtype)))
+    if not variables:
         raise ValueError("initial is empty, so there is nothing to fit.")
-    return Unknowns(start, variables)
+    return Unknowns(variables)
 
 
 def _interval(name: str, bound: Any) -> tuple[float, float]:
