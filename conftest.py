@@ -1,6 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import gc
+import os
 
 import hypothesis
 import jax
@@ -11,6 +12,8 @@ import pytest
 
 import jaxstrang as js
 
+# With this flag, XLA reads the others anew at each compilation.
+_XLA_FLAGS = os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_flags_reset=true"
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -46,16 +49,32 @@ def _bounded_memory():
     jax.clear_caches()
 
 
+@pytest.fixture(scope="session")
+def _has_older_emitters():
+    """JAX 0.10 has a second way to emit kernels, which halves an unoptimised compilation."""
+    try:
+        jax.jit(lambda: 0, compiler_options={"xla_cpu_use_fusion_emitters": False})()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @pytest.fixture
-def quick_compilation(monkeypatch):
+def quick_compilation(_has_older_emitters):
     """For tests of logic and transformations on tiny grids, whose time all goes on compiling.
 
     Tests of the kernels' values leave it off, so that they meet the compiler that users do.
     """
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # For subprocesses.
-    jax.config.update("jax_disable_most_optimizations", True)
+
+    def switch(quick):
+        jax.config.update("jax_disable_most_optimizations", quick)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)  # For subprocesses.
+        if _has_older_emitters:
+            os.environ["XLA_FLAGS"] = f"{_XLA_FLAGS} --xla_cpu_use_fusion_emitters={not quick:d}"
+
+    switch(True)
     yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    switch(False)
 
 
 @pytest.fixture

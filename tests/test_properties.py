@@ -142,6 +142,7 @@ def test_the_bound_is_kept(problem):
     assert float(abs(problem.solve().us).max()) <= bound + problem.round_off / 10
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @given(problems(longest=10))
 def test_the_modified_energy_does_not_increase(problem):
     grid, equation, dt = problem.grid, problem.equation, problem.dt
