@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The two workers fill two cores, and OpenBLAS's idle threads would spin against them.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 .PHONY: demo test test-leaks api lint bench lab notebooks
 
@@ -8,10 +10,10 @@ demo: $(VENV)/.has-core
 	$(BIN)/jaxstrang paper seven-circles --out figures
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) $(ARGS)
 
 test-leaks: $(VENV)/.has-test
-	JAX_CHECK_TRACER_LEAKS=1 $(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	JAX_CHECK_TRACER_LEAKS=1 $(PYTEST) $(ARGS)
 
 api: $(VENV)/.has-core
 	$(BIN)/python docs/make_api.py
