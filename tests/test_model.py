@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
+from jaxstrang._base.nans import run_time_nan
 from tests import reference
 
 
@@ -57,6 +58,11 @@ def test_a_large_integral_keeps_logarithms_apart():
     grid, u = js.Grid((64, 64), bounds=(0, 1)), reference.rough((64, 64), 0.9)
     value = jax.jit(lambda u: grid.integrate(jnp.log1p(u) + jnp.log1p(-u)))(u)
     assert_allclose(value, np.log(1 - u**2).mean())
+
+
+def test_the_compiler_cannot_fold_a_failure_into_a_number():
+    marked = jax.jit(lambda u: jnp.exp(jnp.where(u > 0, run_time_nan(u), 0)))
+    assert_allclose(marked(np.float32([1, -1])), [np.nan, 1])
 
 
 def test_jit_tells_potentials_and_grids_apart():
