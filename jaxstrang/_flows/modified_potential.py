@@ -38,6 +38,7 @@ def modified_density(z: jax.Array, react: React) -> jax.Array:
     shares = _graded(4096, 30)
     reach = lax.stop_gradient(jnp.maximum(abs(z - centre).max(), (high - low) / 2))
     edges = centre + reach * np.concatenate([-shares[:0:-1], shares]).astype(z.dtype)
+    # Apart from the field's own integrals, which may still fit a table where the panels do not.
     panels, middle = integral(edges[:-1], edges[1:]), len(shares) - 1
     below = -jnp.cumsum(panels[:middle][::-1])[::-1]
     at_edges = jnp.concatenate([below, jnp.zeros(1, z.dtype), jnp.cumsum(panels[middle:])])

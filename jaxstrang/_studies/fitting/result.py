@@ -11,7 +11,8 @@ import numpy as np
 class Fit:
     """What `fit` returns. Printing it gives a table.
 
-    With more than 32 unknowns, `stderr`, `correlation` and `identifiable` are None.
+    With more than 32 unknowns, `stderr`, `correlation` and `identifiable` are None, and
+    `names` holds only the keys of `initial`.
 
     Attributes:
         params: The fitted values, a dict like `initial`.
