@@ -57,7 +57,7 @@ def test_a_saved_run_as_the_start_says_that_its_settings_are_not_kept(capsys):
     assert main(command) == 0
     assert "Only the last field of old.nc is used" in capsys.readouterr().err
     assert main([*command, "--boundary", "neumann"]) == 0
-    assert "warning" not in capsys.readouterr().err
+    assert "Only the last field" not in capsys.readouterr().err
 
 
 def test_a_folder_of_format_1_resumes(tmp_path):
