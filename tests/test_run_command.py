@@ -50,6 +50,7 @@ def test_a_file_runs_to_the_reference_and_is_not_overwritten_unasked(tmp_path, c
 
 
 @pytest.mark.filterwarnings("always::jaxstrang.JaxstrangWarning")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # As Python does outside pytest.
 def test_a_saved_run_as_the_start_says_that_its_settings_are_not_kept(capsys):
     grid = js.Grid(4, bounds=(-1e-3, 1e-3), boundary="neumann")
     js.save("old.nc", js.solve(js.AllenCahn(eps=2.0), grid, reference.rough(4), [0, 1], dt=1))
@@ -57,7 +58,7 @@ def test_a_saved_run_as_the_start_says_that_its_settings_are_not_kept(capsys):
     assert main(command) == 0
     assert "Only the last field of old.nc is used" in capsys.readouterr().err
     assert main([*command, "--boundary", "neumann"]) == 0
-    assert "Only the last field" not in capsys.readouterr().err
+    assert "warning" not in capsys.readouterr().err
 
 
 def test_a_folder_of_format_1_resumes(tmp_path):
