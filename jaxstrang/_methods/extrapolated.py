@@ -142,7 +142,8 @@ class Extrapolated(Method):
         if not diffusions.widths:
             return partial(combine_in, modal)
         nodal = _Space(lambda u: u, lambda u: u, Diffuse.__call__)
-        short = jax.tree.map(lambda x: x[0], diffusions).takes_stencil()  # None is longer.
+        # The first diffusion, over dt/2, is the longest.
+        short = jax.tree.map(lambda x: x[0], diffusions).takes_stencil()
         return partial(lax.cond, short, partial(combine_in, nodal), partial(combine_in, modal))
 
 
