@@ -5,10 +5,13 @@ BIN := $(VENV)/bin
 # In the order of collection the short docstring examples come last, so both finish together.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-leaks api lint bench lab notebooks
+.PHONY: demo quick test test-leaks api lint bench lab notebooks
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxstrang paper seven-circles --out figures
+
+quick: $(VENV)/.has-test
+	$(PYTEST) --quick tests $(ARGS)
 
 test: $(VENV)/.has-test
 	$(PYTEST) $(ARGS)

@@ -27,6 +27,19 @@ hypothesis.settings.register_profile("thorough", max_examples=40, derandomize=Fa
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick", action="store_true", help="leave out slow tests, and compile quickly"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("quick"):
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+        for item in items:
+            item.fixturenames.append("quick_compilation")
+
+
 def pytest_runtest_setup():
     if jax.config.jax_check_tracer_leaks:
         gc.freeze()  # The check searches every object that is not frozen, time and again.
@@ -73,7 +86,7 @@ def quick_compilation(_has_older_emitters):
             os.environ["XLA_FLAGS"] = f"{_XLA_FLAGS} --xla_cpu_use_fusion_emitters={not quick:d}"
 
     switch(True)
-    yield
+    yield switch
     switch(False)
 
 

@@ -5,66 +5,39 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxstrang import initial, measure
-from jaxstrang._base.errors import JaxstrangWarning, SolveError, Status
-from jaxstrang._files.dataset import to_xarray
-from jaxstrang._files.netcdf import load, save
-from jaxstrang._files.read_field import read_field
-from jaxstrang._flows.exact import ExactFlow
-from jaxstrang._flows.prrk import PRRK
-from jaxstrang._methods.etdrk4 import ETDRK4
-from jaxstrang._methods.extrapolated import Extrapolated
-from jaxstrang._methods.modified_energy import modified_energy
-from jaxstrang._methods.strang import Strang
-from jaxstrang._model.custom import CustomPotential
-from jaxstrang._model.energy import energy
-from jaxstrang._model.equation import AllenCahn
-from jaxstrang._model.grid import Dirichlet, Grid
-from jaxstrang._model.logarithmic import Logarithmic
-from jaxstrang._model.potentials import DoubleWell
-from jaxstrang._solver.solution import Solution
-from jaxstrang._solver.solve import solve
-from jaxstrang._solver.step import step
-from jaxstrang._studies.fitting.fit import fit
-from jaxstrang._studies.fitting.result import Fit
-from jaxstrang._studies.sweeping.sweep import sweep
+from jaxstrang._base.errors import JaxstrangWarning as JaxstrangWarning
+from jaxstrang._base.errors import SolveError as SolveError
+from jaxstrang._base.errors import Status as Status
+from jaxstrang._equations.allen_cahn import AllenCahn as AllenCahn
+from jaxstrang._equations.energy import energy as energy
+from jaxstrang._files.dataset import to_xarray as to_xarray
+from jaxstrang._files.netcdf import load as load
+from jaxstrang._files.netcdf import save as save
+from jaxstrang._files.read_field import read_field as read_field
+from jaxstrang._methods.etdrk4 import ETDRK4 as ETDRK4
+from jaxstrang._methods.extrapolated import Extrapolated as Extrapolated
+from jaxstrang._methods.modified_energy import modified_energy as modified_energy
+from jaxstrang._methods.strang import Strang as Strang
+from jaxstrang._potentials.custom import CustomPotential as CustomPotential
+from jaxstrang._potentials.double_well import DoubleWell as DoubleWell
+from jaxstrang._potentials.logarithmic import Logarithmic as Logarithmic
+from jaxstrang._potentials.prrk import PRRK as PRRK
+from jaxstrang._potentials.reaction import ExactFlow as ExactFlow
+from jaxstrang._solver.solution import Solution as Solution
+from jaxstrang._solver.solve import solve as solve
+from jaxstrang._solver.step import step as step
+from jaxstrang._space.grid import Dirichlet as Dirichlet
+from jaxstrang._space.grid import Grid as Grid
+from jaxstrang._studies.fitting.fit import fit as fit
+from jaxstrang._studies.fitting.result import Fit as Fit
+from jaxstrang._studies.sweeping.sweep import sweep as sweep
 
 if TYPE_CHECKING:
     from jaxstrang import paper, plot
 
 __version__ = "0.1.0"
-
-__all__ = [
-    "ETDRK4",
-    "PRRK",
-    "AllenCahn",
-    "CustomPotential",
-    "Dirichlet",
-    "DoubleWell",
-    "ExactFlow",
-    "Extrapolated",
-    "Fit",
-    "Grid",
-    "JaxstrangWarning",
-    "Logarithmic",
-    "Solution",
-    "SolveError",
-    "Status",
-    "Strang",
-    "energy",
-    "fit",
-    "initial",
-    "load",
-    "measure",
-    "modified_energy",
-    "paper",
-    "plot",
-    "read_field",
-    "save",
-    "solve",
-    "step",
-    "sweep",
-    "to_xarray",
-]
+__all__ = ["initial", "measure", "paper", "plot"]
+__all__ += [k for k, x in dict(vars()).items() if "jaxstrang." in getattr(x, "__module__", "")]
 
 
 def __getattr__(name: str) -> ModuleType:

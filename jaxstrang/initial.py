@@ -1,25 +1,24 @@
 """Starting fields. All work under `jit`, `vmap` and `grad`, and on sharded grids."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstrang._base import checks
-from jaxstrang._base.nans import nan_unless
-from jaxstrang._flows.diffusion import Diffuse
-from jaxstrang._model import blocks
-from jaxstrang._model.equation import AllenCahn, bind
-from jaxstrang._model.grid import Grid, require_room_for, spectral_and_free, within_mesh
-from jaxstrang._model.potentials import Potential
+from jaxstrang._base import Arrays, Bool, Number, checks
+from jaxstrang._base.derivatives import nan_unless
+from jaxstrang._equations.protocol import Equation, discretise
+from jaxstrang._potentials.protocol import Potential
+from jaxstrang._space import blocks
+from jaxstrang._space.diffusion import HeatFlow
+from jaxstrang._space.grid import Grid, jit_on_grid, require_room_for, spectral_and_free
 
 __all__ = ["noise", "spheres"]
 
 
-def spheres(equation: AllenCahn, grid: Grid, centers: ArrayLike, radii: ArrayLike) -> jax.Array:
+def spheres(equation: Equation, grid: Grid, centers: ArrayLike, radii: ArrayLike) -> jax.Array:
     """Circles in 2-D, spheres in 3-D or intervals in 1-D: the upper phase within the lower.
 
     Across each edge u has the profile of a flat interface at rest, ε u′ = √(2F(u) − 2F(phase)).
@@ -40,44 +39,33 @@ def spheres(equation: AllenCahn, grid: Grid, centers: ArrayLike, radii: ArrayLik
     """
     checks.require_type("grid", grid, Grid, "js.Grid((64, 64))")
     dtype = jax.dtypes.canonicalize_dtype(float)
-    equation, valid = bind(equation, grid, dtype)
-    if equation.potential._varies_in_space():
-        raise ValueError(
-            "spheres needs one profile for all: give it an equation with scalar theta."
-        )
-    points, sizes = (
-        checks.known(checks.as_real(*x)) for x in (("centers", centers), ("radii", radii))
-    )
+    dynamics, valid = discretise(equation, grid, dtype, forced=False)
+    eps, bulk = dynamics.interface()
+    if bulk.varies_in_space():
+        raise ValueError("spheres needs one profile for all: give it a scalar theta.")
+    points = checks.known(checks.as_real("centers", centers))
+    sizes = checks.known(checks.as_real("radii", radii))
     one_point = points.ndim < 2 and (points.size == grid.ndim or grid.ndim == 1)
     points = points.reshape(-1, grid.ndim) if one_point else points
-    if (
-        points.shape[1:] != (grid.ndim,)
-        or not points.size
-        or sizes.shape not in ((), points.shape[:1])
-    ):
+    is_list = points.size and points.shape[1:] == (grid.ndim,)
+    if not is_list or sizes.shape not in ((), points.shape[:1]):
         raise ValueError(
             f"centers must be points with {grid.ndim} coordinates, and radii one number or one "
             f"each; got shapes {np.shape(centers)} and {sizes.shape}."
         )
     with jax.ensure_compile_time_eval():
-        profile = _profile(equation.potential, dtype)
-    valid = (
-        valid
-        & checks.require_positive("eps", equation.eps)
-        & checks.require_positive("radii", sizes)
-        & checks.require(abs(points) < np.inf, lambda: "centers must be finite.", points)
-        & checks.require(
-            abs(checks.known(profile[0])) < np.inf,
-            lambda: "spheres needs a potential whose bounds are two wells with a barrier between.",
-            profile,
-        )
-    )
-    return _spheres(equation, grid, profile, *checks.cast((points, sizes), dtype), valid)
+        profile = _profile(bulk.potential, dtype)
+    valid &= checks.require_positive("eps", eps) & checks.require_positive("radii", sizes)
+    valid &= checks.require_finite("centers", points)
+    complaint = "spheres needs a potential whose bounds are two wells with a barrier between."
+    distance = checks.known(profile[0])
+    valid &= checks.require((-np.inf < distance) & (distance < np.inf), lambda: complaint, profile)
+    return _spheres(eps, bulk.potential, grid, profile, checks.cast((points, sizes), dtype), valid)
 
 
 def noise(
     grid: Grid,
-    seed: Any,
+    seed: int | jax.Array,
     *,
     amplitude: ArrayLike = 0.05,
     correlation_length: ArrayLike = 0.0,
@@ -101,25 +89,19 @@ def noise(
     require_room_for(grid, 1)
     named = {"amplitude": amplitude, "correlation_length": correlation_length, "mean": mean}
     size, length, level = (checks.known(checks.as_scalar(*item)) for item in named.items())
-    valid = (
-        checks.require_positive("amplitude", size, or_zero=True)
-        & checks.require_positive("correlation_length", length, or_zero=True)
-        & checks.require(abs(level) < np.inf, lambda: f"mean must be finite, got {level}.", level)
-        & checks.require(
-            length <= max(high - low for low, high in grid.bounds) / 2,
-            lambda: f"correlation_length = {length:g} is more than half the box.",
-            length,
-        )
-    )
-    is_key = isinstance(seed, jax.Array) and (
-        seed.ndim or not jnp.issubdtype(seed.dtype, jnp.number)
-    )
+    valid = checks.require_positive("amplitude", size, or_zero=True)
+    valid &= checks.require_positive("correlation_length", length, or_zero=True)
+    valid &= checks.require_finite("mean", level)
+    complaint = "correlation_length = {:g} is more than half the box."
+    fits = length <= max(high - low for low, high in grid.bounds) / 2
+    valid &= checks.require(fits, lambda: complaint.format(length), length)
+    keyed = isinstance(seed, jax.Array) and (seed.ndim or not jnp.issubdtype(seed.dtype, np.number))
     numbers = checks.cast((size, length, level), jax.dtypes.canonicalize_dtype(float))
-    return _noise(grid, seed if is_key else jax.random.key(seed), *numbers, valid)
+    return _noise(grid, seed if keyed else jax.random.key(seed), numbers, valid)
 
 
 @jax.jit(static_argnums=1)
-def _profile(potential: Potential, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
+def _profile(potential: Potential, dtype: np.dtype) -> Arrays:
     """Distance/ε at even steps of ξ, where u runs between the phases as tanh ξ."""
     low, high = potential.bounds
     # Further out the barrier is lost in round-off, and distance is linear in ξ anyway.
@@ -134,13 +116,14 @@ def _profile(potential: Potential, dtype: np.dtype) -> tuple[jax.Array, jax.Arra
     return distance - distance[len(xi) // 2], xi
 
 
-@jax.jit
-@within_mesh
+@jit_on_grid
 def _spheres(
-    equation: AllenCahn, grid: Grid, profile: Any, centers: jax.Array, radii: jax.Array, valid: Any
+    eps: Number, potential: Potential, grid: Grid, profile: Arrays, spheres: Arrays, valid: Bool
 ) -> jax.Array:
-    def add_sphere(depth: jax.Array, sphere: Any) -> tuple[jax.Array, None]:
-        squares: Any = 0
+    centers, radii = spheres
+
+    def add_sphere(depth: jax.Array, sphere: Arrays) -> tuple[jax.Array, None]:
+        squares = jnp.zeros_like(depth)
         for axis, (x, (low, high)) in enumerate(zip(grid.coords(), grid.bounds, strict=True)):
             offset = x - sphere[0][axis]
             if grid.boundary[axis] == "periodic":
@@ -152,15 +135,16 @@ def _spheres(
     outside = jnp.full_like(grid.coords()[0], -jnp.inf)
     depth, _ = jax.lax.scan(add_sphere, outside, (centers, jnp.broadcast_to(radii, len(centers))))
     extend = functools.partial(jnp.interp, left="extrapolate", right="extrapolate")
-    xi = blocks.blockwise(grid.sharding, extend, depth / equation.eps, *profile)
-    low, high = equation.potential.bounds
-    return nan_unless(valid, (low + high) / 2 + (high - low) / 2 * jnp.tanh(xi))
+    xi = blocks.blockwise(grid.sharding, extend, depth / eps, *profile)
+    low, high = potential.bounds
+    return nan_unless(valid, jnp.tanh(xi) * ((high - low) / 2) + (low + high) / 2)
 
 
 @jax.jit
-def _noise(grid: Grid, key: Any, size: Any, length: Any, mean: Any, valid: Any) -> jax.Array:
+def _noise(grid: Grid, key: jax.Array, numbers: Arrays, valid: Bool) -> jax.Array:
+    size, length, mean = numbers
     explicit = grid.sharding if blocks.is_explicit(grid.sharding) else None
     white = blocks.place(grid.sharding, jax.random.normal(key, grid.shape, out_sharding=explicit))
-    u = Diffuse(spectral_and_free(grid), length**2 / 4)(white)
+    u = HeatFlow(spectral_and_free(grid), length**2 / 4)(white)
     u -= u.mean()
     return nan_unless(valid, mean + size * u / jnp.sqrt((u**2).mean() + jnp.finfo(u.dtype).tiny))

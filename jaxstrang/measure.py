@@ -6,7 +6,7 @@ holds NaN gives NaN.
 
 import functools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,17 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxstrang._base import checks
-from jaxstrang._base.nans import nan_unless
-from jaxstrang._model import blocks, halo
-from jaxstrang._model.grid import Grid, as_field, for_each_field, spectral_and_free
-from jaxstrang._model.laplacian import filter_modes, total
+from jaxstrang._base.derivatives import nan_unless
+from jaxstrang._space import blocks, halo
+from jaxstrang._space.grid import Grid, as_field, for_each_field, spectral_and_free
+from jaxstrang._space.laplacian import filter_modes, total
 
 __all__ = ["domain_size", "interface_area", "phase_fraction"]
 
+_Phases = Sequence[ArrayLike]
 
-def phase_fraction(grid: Grid, u: ArrayLike, *, phases: Any = (-1.0, 1.0)) -> jax.Array:
+
+def phase_fraction(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -> jax.Array:
     """The share of the box in the upper phase: the mean of (u − low)/(high − low).
 
     Args:
@@ -38,7 +40,7 @@ def phase_fraction(grid: Grid, u: ArrayLike, *, phases: Any = (-1.0, 1.0)) -> ja
     return grid.integrate(_indicator(grid, u, phases)) / volume
 
 
-def interface_area(grid: Grid, u: ArrayLike, *, phases: Any = (-1.0, 1.0)) -> jax.Array:
+def interface_area(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -> jax.Array:
     """∫ |∇u| / (high − low): the interfaces' area in 3-D, length in 2-D and number in 1-D.
 
     This is the size of the level sets, averaged over the levels. Walls do not count.
@@ -73,7 +75,7 @@ def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
     return _domain_size(spectral_and_free(grid), field)
 
 
-def _indicator(grid: Grid, u: ArrayLike, phases: Any) -> jax.Array:
+def _indicator(grid: Grid, u: ArrayLike, phases: _Phases) -> jax.Array:
     field = jnp.asarray(as_field("u", u, grid, leading_axes=True))
     ends = [checks.known(checks.as_real("phases", end)) for end in phases]
     if len(ends) != 2 or any(end.shape not in ((), grid.shape) for end in ends):

@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import jax
 import mpmath
 import numpy as np
 import scipy.integrate
@@ -99,15 +100,26 @@ def strang(grid, u, eps, tau, steps, react=double_well_flow):
     return u
 
 
-def method_of_lines(grid, u0, eps, end, force=lambda u: u - u**3, source=lambda t: 0):
-    def rate(t, flat):
-        u = flat.reshape(grid.shape)
-        return (eps**2 * laplacian(grid, u) + force(u) + source(t)).ravel()
+def trajectory(rate, u0, ts):
+    """The solution of u′ = rate(t, u) at each time, where u is any pytree of arrays."""
+    leaves, tree = jax.tree.flatten(u0)
+    shape = (len(leaves), *np.shape(leaves[0]))
 
-    result = scipy.integrate.solve_ivp(
-        rate, (0, end), np.ravel(u0), method="DOP853", rtol=3e-14, atol=1e-14
+    def flat_rate(t, flat):
+        return np.ravel(jax.tree.leaves(rate(t, tree.unflatten(flat.reshape(shape)))))
+
+    ts, tight = np.asarray(ts), {"rtol": 3e-14, "atol": 1e-14}
+    path = scipy.integrate.solve_ivp(
+        flat_rate, ts[[0, -1]], np.ravel(leaves), "DOP853", ts, **tight
     )
-    return result.y[:, -1].reshape(grid.shape)
+    return tree.unflatten(np.moveaxis(path.y.reshape(*shape, -1), -1, 1))
+
+
+def method_of_lines(grid, u0, eps, end, force=lambda u: u - u**3, source=lambda t: 0):
+    def rate(t, u):
+        return eps**2 * laplacian(grid, u) + force(u) + source(t)
+
+    return trajectory(rate, u0, [0, end])[-1]
 
 
 def orders(errors):

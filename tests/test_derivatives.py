@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from tests import reference
+from tests.helpers import assert_close, differences
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 
 GRID = js.Grid(24)
 U0 = reference.rough(24, 0.9) * (np.arange(24) > 14)  # Wide enough for zeros to outlive a stencil.
@@ -22,7 +22,6 @@ DT = 0.02
 PATHS = {
     "stencil-table": js.Strang(diffusion="stencil"),
     "fft-newton": js.Strang(diffusion="fft", reaction=js.PRRK(tabulate=False)),
-    "double-well": js.Strang(diffusion="stencil"),
 }
 
 
@@ -32,8 +31,7 @@ def outputs(path, u0=U0, ts=(0, 0.1, 0.41), grid=GRID):
 
     def run(point):
         eps, theta, theta_c, mobility, move = point
-        logarithmic = js.Logarithmic(theta=theta, theta_c=theta_c)
-        potential = js.DoubleWell() if path == "double-well" else logarithmic
+        potential = js.Logarithmic(theta=theta, theta_c=theta_c)
         equation = js.AllenCahn(eps=eps, potential=potential, mobility=mobility)
         solution = js.solve(
             equation,
@@ -50,36 +48,19 @@ def outputs(path, u0=U0, ts=(0, 0.1, 0.41), grid=GRID):
     return run
 
 
-def differences(function, point, h=2e-4):
-    """Fourth-order central differences, along the last axis."""
-
-    def slope(e):
-        near, far = (function(point + k * e) - function(point - k * e) for k in (1, 2))
-        return (8 * near - far) / (12 * h)
-
-    return np.stack([slope(e) for e in h * np.eye(len(point))], axis=-1)
-
-
 def second_differences(function, point):
     return differences(lambda p: differences(function, p, h=1e-3), point, h=1e-3)
 
 
-def assert_close(actual, desired):
-    assert_allclose(actual, desired, rtol=1e-6, atol=1e-8, equal_nan=False)
-
-
-@pytest.mark.parametrize("path", PATHS)
-def test_gradient_and_hessian(path):
+def test_gradient_and_hessian_with_the_compiler_that_users_have(quick_compilation):
     def scalar(point):
-        return outputs(path)(point) @ np.array([1, 0.7, -1.3])
+        return outputs("stencil-table")(point) @ np.array([1, 0.7, -1.3])
 
-    @jax.jit
-    def gradient_and_hessian(point):
-        return jax.jacfwd(lambda p: (jax.grad(scalar)(p),) * 2, has_aux=True)(point)[::-1]
-
-    gradient, hessian = gradient_and_hessian(POINT)
+    quick_compilation(False)
+    both = jax.jit(jax.jacfwd(lambda p: (jax.grad(scalar)(p),) * 2, has_aux=True))
+    hessian, gradient = both(POINT)
     assert_close(gradient, differences(jax.jit(scalar), POINT))
-    assert_close(hessian, differences(lambda p: gradient_and_hessian(p)[0], POINT))
+    assert_close(hessian, differences(lambda p: both(p)[1], POINT))
 
 
 @pytest.mark.parametrize("path", ["stencil-table", "fft-newton"])

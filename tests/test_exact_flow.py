@@ -5,9 +5,11 @@ from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from tests import reference
-from tests.test_derivatives import assert_close, differences
-from tests.test_strang import GRID, assert_bounded_and_dissipative
+from tests.helpers import assert_bounded_and_dissipative, assert_close, differences, gives_way
 
+pytestmark = pytest.mark.slow
+
+GRID = js.Grid((24, 20))
 VALUES = np.array([-1, -0.99, -0.4, 0, 1e-9, 1e-3, 0.05, 0.9, 0.97, 0.9995, 1 - 1e-9, 1])
 
 
@@ -28,9 +30,11 @@ def test_flow_matches_an_ode_solver(theta, tau):
     assert_allclose(react(single, tau, theta).final, expected, atol=3e-6)
 
 
-@pytest.mark.parametrize("theta", [0.02, 0.05, 0.25, 0.6, 0.99])
-@pytest.mark.parametrize("tau", [1e-4, 0.03, 0.5, 3, 1000])
-def test_table_agrees_with_the_pointwise_flow_everywhere(theta, tau):
+@pytest.mark.parametrize(
+    ("theta", "tau"), [(0.25, 1e-4), (0.25, 0.03), (0.25, 0.1), (0.6, 0.03), (0.6, 3), (0.99, 3)]
+)
+def test_a_table_is_used_and_agrees_with_the_pointwise_flow_everywhere(theta, tau):
+    assert not gives_way(js.ExactFlow(), theta, tau)
     v = np.concatenate(
         [reference.rough(3000), 1 - np.logspace(-17, 0, 3000), np.logspace(-9, 0, 99)]
     )
@@ -38,14 +42,22 @@ def test_table_agrees_with_the_pointwise_flow_everywhere(theta, tau):
     assert_allclose(react(v, tau, theta).final, plain, atol=2e-12, rtol=0)
 
 
+@pytest.mark.parametrize("theta", [0.02, 0.05, 0.25, 0.6, 0.99])
+@pytest.mark.parametrize("tau", [1e-4, 0.03, 0.5, 3, 1000])
+def test_the_flow_is_right_whether_or_not_a_table_gives_way(theta, tau):
+    v = np.concatenate([reference.rough(6), 1 - np.logspace(-9, -1, 5), [1e-9]])
+    expected = reference.logarithmic_flow(v, tau, theta)
+    assert_allclose(react(v, tau, theta).final, expected, atol=3e-12, rtol=0)
+
+
 @pytest.mark.parametrize("theta", [0.02, 0.25, 0.8, 0.99])
 @pytest.mark.parametrize("dt", [0.01, 1, 10])
 def test_stable_at_any_step_from_plus_and_minus_one(theta, dt):
     equation = js.AllenCahn(eps=0.3, potential=js.Logarithmic(theta=theta))
     method, signs = js.Strang(reaction=js.ExactFlow()), np.sign(reference.rough(GRID.shape))
-    assert_bounded_and_dissipative(equation, signs, dt, 1, method)
+    assert_bounded_and_dissipative(equation, GRID, signs, dt, 1, method)
     phase = reference.phase(theta)
-    assert_bounded_and_dissipative(equation, phase * signs, dt, phase, method)
+    assert_bounded_and_dissipative(equation, GRID, phase * signs, dt, phase, method)
 
 
 @pytest.mark.usefixtures("quick_compilation")

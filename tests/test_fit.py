@@ -93,6 +93,7 @@ def test_a_penalty_acts_as_a_prior():
     assert_allclose([result.params["c"], result.stderr["c"]], [[1, 2], [0.5, 0.5]], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_at_their_rate(compilations):
     truth = {"eps": 0.15, "theta": 0.4}
     model = jax.jit(snapshots)
@@ -112,6 +113,7 @@ def test_intervals_cover_the_truth_at_their_rate(compilations):
 
 @pytest.mark.parametrize("eps", [1e-3, 1])
 @pytest.mark.parametrize("bounds", [None, {"eps": POSITIVE, "theta": (0, 1)}])
+@pytest.mark.slow
 def test_no_scaling_is_needed(eps, bounds):
     grid = js.Grid(48, bounds=(0, 40 * eps))
     data = snapshots({"eps": eps, "theta": 0.3}, grid)
@@ -122,6 +124,7 @@ def test_no_scaling_is_needed(eps, bounds):
     assert_allclose(list(result.params.values()), [eps, 0.3], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_float32_converges_too():
     truth = {"eps": 0.15, "theta": 0.4}
     data = np.asarray(snapshots(truth)) + noise((4, 48), 0.01)
@@ -145,6 +148,7 @@ def test_the_search_steps_back_from_a_failure(optimizer):
     assert_allclose(result.params["a"], 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_degenerate_parameters_are_named():
     data = snapshots({"eps": 0.15, "theta": 0.4}) + noise((4, 48), 0.01)
     start = {"eps": 0.2, "theta": 0.3, "theta_c": 1.2, "m": 0.9, "offset": 0.0}
@@ -161,6 +165,7 @@ def test_a_parameter_that_only_moves_round_off_is_not_determined():
     assert "cannot determine b" in result.message
 
 
+@pytest.mark.slow
 def test_several_experiments_with_an_energy_curve():
     def model(params):
         equation = js.AllenCahn(eps=params["eps"], mobility=params["m"])
@@ -176,6 +181,7 @@ def test_several_experiments_with_an_energy_curve():
 
 
 @pytest.mark.parametrize(("optimizer", "error"), [(None, 1e-3), (optax.adam(0.03), 0.02)])
+@pytest.mark.slow
 def test_a_whole_field_can_be_the_unknown(optimizer, error):
     def model(params):
         return js.solve(js.AllenCahn(eps=0.15), GRID, params["u0"], [0, 0.5], dt=0.1).final

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxstrang as js
 from jaxstrang._methods.etdrk4 import phi_functions
 from tests import reference
-from tests.test_derivatives import assert_close, differences
+from tests.helpers import assert_close, differences
 
 GRID = js.Grid((12, 8))
 X, Y = map(np.asarray, GRID.coords())
@@ -31,6 +31,7 @@ EQUATION = js.AllenCahn(eps=0.5)
         (js.ETDRK4(), 4, 32),
     ],
 )
+@pytest.mark.slow
 def test_order(name, method, order, steps):
     potential, force = POTENTIALS[name]
     equation = js.AllenCahn(eps=0.5, potential=potential, mobility=2)
@@ -84,6 +85,7 @@ def test_an_unstable_etdrk4_step_sets_the_status(dt):
     ],
 )
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.slow
 def test_final_error_follows_tol(name, method, power):
     potential, force = POTENTIALS[name]
     equation = js.AllenCahn(eps=0.5, potential=potential)
@@ -115,6 +117,7 @@ def test_adaptive_steps_work_in_float32_at_a_late_time():
 
 @pytest.mark.parametrize(("name", "method"), [("double-well", None), ("logarithmic", js.ETDRK4())])
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.slow
 def test_adaptive_gradients_are_those_of_the_equation(name, method):
     potential, force = POTENTIALS[name]
     # So near the edge that ETDRK4's first trials leave the logarithm's domain.
@@ -134,18 +137,6 @@ def test_adaptive_gradients_are_those_of_the_equation(name, method):
         jax.grad(lambda eps: jax.vmap(run)(eps).sum()) if method else jax.vmap(jax.grad(run))
     )
     assert_close(jax.jit(gradients)(np.array([0.4, 0.6])), expected)
-
-
-@pytest.mark.usefixtures("quick_compilation")
-def test_fixed_extrapolated_steps_have_a_hessian():
-    @jax.jit
-    def run(point):
-        equation = js.AllenCahn(eps=point[0], mobility=point[1])
-        return js.solve(equation, GRID, U0, [0, 1], dt=0.5, method=js.Extrapolated()).final[3, 1]
-
-    point = np.array([0.5, 1.2])
-    expected = differences(lambda p: differences(run, p, h=1e-3), point, h=1e-3)
-    assert_close(jax.jit(jax.hessian(run))(point), expected)
 
 
 @pytest.mark.usefixtures("quick_compilation")

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxstrang as js
 from tests import reference
-from tests.test_derivatives import assert_close, differences
-from tests.test_sharding import AUTO, EXPLICIT, sharding
+from tests.helpers import AUTO, EXPLICIT, assert_close, differences, sharding
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -85,6 +84,7 @@ def test_measures_are_differentiable_and_pass_nan_on(measure):
 
 
 @pytest.mark.parametrize("kind", [AUTO, EXPLICIT])
+@pytest.mark.slow
 def test_a_users_own_problem_can_be_sharded(kind):
     def run(placed):
         grid = js.Grid(

@@ -7,12 +7,14 @@ import re
 import pytest
 
 import jaxstrang
+from jaxstrang._equations.protocol import Equation
 
 ROOT = pathlib.Path(jaxstrang.__file__).parent
+SOURCES = sorted(ROOT.rglob("*.py"))
 LAYERS = [
     {"_base"},
-    {"_model"},
-    {"_flows"},
+    {"_space", "_potentials"},
+    {"_equations"},
     {"_methods"},
     {"_solver"},
     {"_studies", "initial", "measure"},
@@ -59,12 +61,51 @@ def test_the_last_layer_uses_the_solver_as_a_user_would(part):
 
 
 def test_the_solver_names_a_method_only_as_a_default():
-    used = {name for name in imports_of("_solver") if re.match(r"jaxstrang\._(flows|meth)", name)}
-    assert {name.split(".")[-1] for name in used} == {"Method", "Use", "Strang", "Extrapolated"}
+    used = {
+        name for name in imports_of("_solver") if re.match(r"jaxstrang._methods.(?!prot)", name)
+    }
+    assert {name.split(".")[-1] for name in used} == {"Strang", "Extrapolated"}
+
+
+def names_in(path):
+    """Every name in the code of a file, but not in its texts."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        yield from (getattr(node, kind) for kind in ("id", "attr", "name") if hasattr(node, kind))
+
+
+def test_only_its_layer_the_paper_and_the_flags_name_an_equation():
+    equations = {n for n in jaxstrang.__all__ if getattr(jaxstrang, n) in Equation.__subclasses__()}
+    naming = {str(p.relative_to(ROOT)) for p in SOURCES if equations & set(names_in(p))}
+    elsewhere = {path for path in naming if not path.startswith(("_equations", "paper"))}
+    assert elsewhere == {"__init__.py", "_cli/run_flags.py"}
+
+
+def test_methods_and_equations_meet_no_quirk_of_jax():
+    assert "quirks" not in " ".join(imports_of("_methods") | imports_of("_equations"))
+    dated = [p.name for p in SOURCES if re.search(r"(?i)jax(lib)? 0\.\d", p.read_text("utf-8"))]
+    assert dated == ["quirks.py"]
+
+
+def foreign_private_names(path):
+    nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    defined |= {node.id for node in nodes if isinstance(node, ast.Name)}
+    used = {
+        node.attr
+        for node in nodes
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") != "self"
+    }
+    imported = {node.name for node in nodes if isinstance(node, ast.alias)}
+    return {name for name in (used - defined) | imported if re.match("_[a-z]", name)}
+
+
+def test_an_underscore_is_private_to_the_module_that_defines_it():
+    # These are a public method of named tuples, and a module.
+    assert set().union(*map(foreign_private_names, SOURCES)) == {"_replace", "_functions"}
 
 
 def test_no_private_part_of_a_library_is_used():
-    source = "\n".join(path.read_text("utf-8") for path in ROOT.rglob("*.py"))
+    source = "\n".join(path.read_text("utf-8") for path in SOURCES)
     dotted = re.findall(r"\b(?:jax|jnp|lax|np|optax|xarray)(?:\.\w+)+", source)
     imported = (name for part in DEPTH for name in imports_of(part))
     foreign = {name for name in [*dotted, *imported] if not name.startswith("jaxstrang")}

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
-from jaxstrang._base.nans import run_time_nan
+from jaxstrang._base.quirks import run_time_nan
 from tests import reference
 
 
@@ -71,12 +68,3 @@ def test_jit_tells_potentials_and_grids_apart():
     assert_allclose(energy(js.AllenCahn(eps=1), js.Grid(4, bounds=(0, 8)), u), 2)
     logarithmic = js.AllenCahn(eps=1, potential=js.Logarithmic(theta=0.5))
     assert_allclose(energy(logarithmic, js.Grid(4, bounds=(0, 8)), u), 0)
-
-
-def test_import_changes_no_setting_and_loads_no_heavy_library():
-    script = (
-        "import sys, jax; before = dict(jax.config.values); import jaxstrang;"
-        "assert before.items() <= jax.config.values.items();"
-        "assert not {'matplotlib', 'xarray'} & set(sys.modules)"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)

@@ -8,6 +8,8 @@ import jaxstrang as js
 from examples import curvature, pfhub_7a, pfhub_8a, wall_orders
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 
 def test_pfhub_7a_beats_the_best_upload():
     assert pfhub_7a.norm(*pfhub_7a.run((384, 96), 0.002, "spectral")) < 1.82e-6

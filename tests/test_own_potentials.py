@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from tests import reference
-from tests.test_derivatives import assert_close, differences
-from tests.test_strang import assert_bounded_and_dissipative
+from tests.helpers import assert_bounded_and_dissipative, assert_close, differences
+
+pytestmark = pytest.mark.slow
 
 GRID = js.Grid(16)
 X = np.asarray(GRID.coords()[0])
@@ -33,7 +34,7 @@ def test_a_lopsided_potential_keeps_its_bounds_and_dissipates(dt):
     potential = js.CustomPotential(
         lambda u: u**4 / 4 - u**2 / 2 + 0.3 * (u**3 / 3 - u), bounds=(-1, 1)
     )
-    assert_bounded_and_dissipative(js.AllenCahn(eps=0.4, potential=potential), U0, dt, 1, grid=GRID)
+    assert_bounded_and_dissipative(js.AllenCahn(eps=0.4, potential=potential), GRID, U0, dt, 1)
 
 
 @pytest.mark.parametrize("method", [js.Strang(reaction=js.PRRK()), js.Extrapolated(), js.ETDRK4()])
@@ -119,7 +120,7 @@ def test_a_uniform_temperature_field_is_a_number_and_any_field_dissipates():
     us = np.stack([U0, np.sign(U0)])
     assert_allclose(js.energy(uniform, GRID, us), js.energy(number, GRID, us))
     assert_allclose(*(js.modified_energy(e, GRID, us, 0.1) for e in (uniform, number)), rtol=1e-9)
-    assert_bounded_and_dissipative(varied, U0, 0.1, 1, grid=GRID)
+    assert_bounded_and_dissipative(varied, GRID, U0, 0.1, 1)
 
 
 @pytest.mark.usefixtures("quick_compilation")

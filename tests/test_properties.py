@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxstrang as js
 from tests import reference
 
-pytestmark = pytest.mark.filterwarnings("ignore:With eps")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:With eps")]
 
 
 class Setup(NamedTuple):

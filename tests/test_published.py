@@ -8,6 +8,8 @@ import jaxstrang as js
 from jaxstrang._cli import main
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 
 def test_double_well_table_at_full_size():
     report = js.paper.double_well()

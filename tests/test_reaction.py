@@ -7,8 +7,8 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
-from jaxstrang._flows import tabulated
 from tests import reference
+from tests.helpers import gives_way
 
 VALUES = np.array([-1, -0.99, -0.4, 0, 1e-12, 0.05, 0.9, 0.97, 1 - 1e-9, 1])
 
@@ -32,30 +32,25 @@ def test_prrk_solves_its_stages(theta, share_of_bound):
         assert_allclose(single, expected, atol=2e-5 if theta > 0.9 else 2e-6)
 
 
-@pytest.mark.parametrize(
-    ("theta", "tau"), [(0.25, 0.01), (0.6, 0.3), (0.05, 0.01), (0.02, 0.001), (0.005, 0.1)]
-)
-def test_table_agrees_with_newton_everywhere(theta, tau):
+@pytest.mark.parametrize(("theta", "tau"), [(0.25, 0.01), (0.6, 0.3), (0.05, 0.01), (0.02, 0.001)])
+def test_a_table_is_used_and_agrees_with_newton_everywhere(theta, tau):
+    assert not gives_way(js.PRRK(), theta, tau)
     v = np.concatenate([reference.rough(20_000), 1 - np.logspace(-17, 0, 20_000)])
     plain = react(v, tau, theta, tabulate=False).final
     assert_allclose(react(v, tau, theta).final, plain, atol=1e-12, rtol=0)
 
 
-def test_table_is_used_where_it_is_accurate_even_beside_a_failed_member():
-    def falls_back(theta, tau):
-        potential = js.Logarithmic(theta=theta)
-        tables = tabulated.tabulate(
-            lambda p, v: js.PRRK()._map(*p, v),
-            potential._confine,
-            (potential, tau),
-            np.dtype(float),
-            1e-12,
-        )
-        return tables.inexact
+def test_where_a_table_gives_way_the_stages_are_still_solved():
+    assert gives_way(js.PRRK(), 0.005, 0.1)
+    v = np.linspace(0.75, 1, 40)  # Across the bend that the table misses.
+    expected = [reference.prrk(value, 0.1, 0.005) for value in v]
+    assert_allclose(react(v, 0.1, 0.005).final, expected, atol=1e-12, rtol=0)
 
-    check = jax.jit(jax.vmap(falls_back))
-    assert not check(np.array([0.25, np.nan]), np.array([0.01, 0.01])).any()
-    assert check(np.array([0.25, 0.005]), np.array([0.01, 0.1])).all()
+
+def test_a_batch_gives_way_together_but_not_for_a_member_that_has_failed():
+    together = jax.vmap(lambda theta, tau: gives_way(js.PRRK(), theta, tau))
+    assert not together(np.array([0.25, np.nan]), np.array([0.01, np.nan])).any()
+    assert together(np.array([0.25, 0.005]), np.array([0.01, 0.1])).all()
 
 
 def test_a_tiny_field_grows_at_the_linear_rate():
@@ -65,6 +60,7 @@ def test_a_tiny_field_grows_at_the_linear_rate():
 
 @pytest.mark.parametrize("tabulate", [True, False])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_newton_that_does_not_converge_says_so(tabulate, dtype):
     with pytest.warns(js.JaxstrangWarning, match="NOT_CONVERGED"):
         solution = react(VALUES.astype(dtype), 0.1, 0.25, max_iterations=1, tabulate=tabulate)
@@ -95,6 +91,7 @@ def test_double_well_survives_a_huge_step(dtype):
 
 
 @pytest.mark.parametrize("tabulate", [True, False])
+@pytest.mark.slow
 def test_what_overshoots_the_logarithms_domain_has_no_derivative(tabulate):
     def final(push):
         potential = js.Logarithmic(theta=0.8)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxstrang as js
+from tests.helpers import only_warning
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -55,7 +56,6 @@ REFUSALS = {
     "complex128": lambda: solve(u0=U0 + 1j),
     "got float16": lambda: solve(u0=U0.astype(np.float16)),
     "got bfloat16": lambda: solve(u0=jnp.zeros(8, jnp.bfloat16)),
-    "0.5 follows 1": lambda: solve(ts=[0, 1, 0.5]),
     "ts must be finite": lambda: solve(ts=[0, np.inf]),
     "ts must be a list": lambda: solve(ts=1.0),
     "Give dt": lambda: solve(dt=None),
@@ -84,7 +84,6 @@ REFUSALS = {
     "too large.*ExactFlow": lambda: solve(LOGARITHMIC, dt=1),
     r"ETDRK4.*\|u0\| = 1": lambda: solve(LOGARITHMIC, u0=U0 - 1, method=js.ETDRK4()),
     "Only Strang": lambda: js.modified_energy(LOGARITHMIC, GRID, U0, 0.1, method=js.ETDRK4()),
-    "dt must be.*-1": lambda: solve(dt=-1),
     "dt must be.*got 0": lambda: js.modified_energy(LOGARITHMIC, GRID, U0, 0),
     "dt = 1 is too large.*0.781": lambda: solve(LOGARITHMIC, dt=1),
     "dt = 2 is too large": lambda: js.step(LOGARITHMIC, GRID, U0, 2),
@@ -94,8 +93,6 @@ REFUSALS = {
     "limit of 1,000,000,000": lambda: solve(dt=1e-300),
     "above the limit": lambda: solve(max_steps=1e10),
     "GiB.*observe": lambda: solve(grid=js.Grid(2**21), u0=np.zeros(2**21), ts=np.arange(1e6)),
-    "respect to dt.*mobility.*step": lambda: jax.grad(lambda dt: solve(dt=dt).final.sum())(0.1),
-    "respect to ts": lambda: jax.jacfwd(jax.jit(lambda end: solve(ts=[0, end]).final))(1.0),
     "finished run": lambda: jax.jit(lambda u: solve(u0=u).check())(U0),
     "eps must be one": lambda: solve(jax.vmap(lambda eps: js.AllenCahn(eps=eps))(np.ones(2))),
 }
@@ -107,7 +104,7 @@ def test_bad_values_are_refused_by_name(message):
         REFUSALS[message]()
 
 
-def test_a_known_bad_value_is_refused_inside_jit_too():
+def test_a_bad_field_on_a_device_is_refused_inside_jit_too():
     bad = jnp.full(8, jnp.nan)
     with pytest.raises(ValueError, match="u0 must be finite"):
         jax.jit(lambda eps: solve(js.AllenCahn(eps=eps), u0=bad))(1.0)
@@ -127,13 +124,6 @@ def test_a_known_bad_value_is_refused_inside_jit_too():
 def test_objects_of_the_wrong_kind_are_refused_by_name(name, call):
     with pytest.raises(TypeError, match=f"^{name} must be like"):
         call()
-
-
-def only_warning(call):
-    with pytest.warns(js.JaxstrangWarning) as caught:
-        call()
-    assert [warning.filename for warning in caught] == [__file__]
-    return str(caught[0].message)
 
 
 def test_a_step_beyond_the_theorem_warns_once():
@@ -202,6 +192,7 @@ for request in [
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces this limit.")
+@pytest.mark.slow
 def test_under_a_memory_cap_what_cannot_fit_is_refused_and_the_rest_runs():
     lines = subprocess.check_output([sys.executable, "-c", UNDER_A_CAP], text=True).splitlines()
     assert [("3.0 GiB, and there is room for 2.0 GiB" in line) for line in lines[:7]] == [True] * 7

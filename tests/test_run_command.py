@@ -23,6 +23,7 @@ def _in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_file_runs_to_the_reference_and_is_not_overwritten_unasked(tmp_path, capsys):
     u0 = reference.rough((8, 4))
     np.savetxt("start.csv", 100 * (u0 + 1), delimiter=";")
@@ -68,6 +69,7 @@ def test_a_folder_of_format_1_resumes(tmp_path):
     assert_allclose(last.final, reference.strang(first.grid, first.final, 0.6, 0.1, 10), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_field(tmp_path):
     command = [*SMALL, "--snapshots", "40"]
     with subprocess.Popen(

@@ -5,22 +5,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from tests import reference
+from tests.helpers import AUTO, EXPLICIT, sharding
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
-
-AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
-
-
-def sharding(sizes, spec, kind=AUTO):
-    devices = jax.devices()[: np.prod(sizes)]
-    mesh = jax.make_mesh(sizes, ("a", "b")[: len(sizes)], (kind,) * len(sizes), devices=devices)
-    return NamedSharding(mesh, spec)
 
 
 def study(grid, theta, method):
@@ -59,6 +51,7 @@ STENCIL = js.Strang(diffusion="stencil")
         ((6, 4, 5), ((2, 2), P(None, "a"), AUTO), 0.3, None, {}),
     ],
 )
+@pytest.mark.slow
 def test_values_and_gradients_equal_those_on_one_device(shape, split, theta, method, options):
     u0, placed = reference.rough(shape, 0.9), sharding(*split)
     whole = study(js.Grid(shape, **options), theta, method)
@@ -72,25 +65,29 @@ def test_values_and_gradients_equal_those_on_one_device(shape, split, theta, met
         assert us.sharding.shard_shape(us.shape) == (2, *placed.shard_shape(shape))
         assert by_field.sharding.is_equivalent_to(placed, len(shape))
         for ours, theirs in zip(*map(jax.tree.leaves, (result, whole(eps, u0))), strict=True):
+            assert np.isfinite(theirs).all()
             assert_allclose(ours, theirs, rtol=0, atol=1e-12 * abs(theirs).max())
+        if theta is None:
+            assert_allclose(us[1], reference.strang(js.Grid(shape, **options), u0, eps, 0.01, 3))
 
 
 @pytest.mark.parametrize(
     ("kind", "in_context"), [(AUTO, False), (EXPLICIT, False), (EXPLICIT, True)]
 )
+@pytest.mark.slow
 def test_eager_calls_place_a_host_array(kind, in_context):
     placed = sharding((4,), P("a", None), kind)
     grid, u0 = js.Grid((8, 6), sharding=placed), reference.rough((8, 6))
-    equation = js.AllenCahn(eps=1.0)
+    equation, lengths = js.AllenCahn(eps=1.0), np.array([1.0, 2.0])
     expected = reference.strang(grid, reference.strang(grid, u0, 1, 0.1, 1), 1, 0.05, 1)
     with jax.set_mesh(placed.mesh) if in_context else contextlib.nullcontext():
         solution = js.solve(equation, grid, u0, [0, 0.15], dt=0.1).check()
         stepped = js.step(equation, grid, js.step(equation, grid, u0, 0.1), 0.05)
-        batch = jax.vmap(lambda eps: js.step(js.AllenCahn(eps=eps), grid, u0, 0.1))(jnp.ones(2))
+        batch = jax.vmap(lambda eps: js.step(js.AllenCahn(eps=eps), grid, u0, 0.1))(lengths)
         for field in (solution.final, stepped, *grid.coords()):
             assert field.sharding.is_equivalent_to(placed, 2)
         assert_allclose([solution.final, stepped], [expected] * 2, atol=1e-14)
-        assert_allclose(batch, [reference.strang(grid, u0, 1, 0.1, 1)] * 2, atol=1e-14)
+        assert_allclose(batch, [reference.strang(grid, u0, e, 0.1, 1) for e in lengths], atol=1e-14)
         assert_allclose(grid.coords(), js.Grid((8, 6)).coords())
 
 
@@ -110,6 +107,7 @@ def test_every_method_keeps_an_explicit_sharding_outside_any_mesh(method):
     assert [x.sharding.spec for x in jax.eval_shape(fields, 1.0)] == [P("a", None)] * 4
 
 
+@pytest.mark.slow
 def test_memory_per_device_falls_with_their_number():
     def bytes_per_device(devices):
         grid = js.Grid((512, 256), sharding=sharding((devices,), P("a")))

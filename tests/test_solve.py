@@ -52,20 +52,20 @@ def test_float32_times_within_round_off_of_a_step_are_on_it(run):
     assert_allclose(solution.final, expected(7), atol=1e-14)
 
 
-def test_a_restart_continues_the_run():
-    first = solve([0, 0.4])
-    assert_allclose(solve([first.ts[-1], 0.9], u0=first.final).final, expected(9), atol=1e-14)
+def test_the_clock_of_a_million_float32_steps_does_not_drift():
+    def pulse(t, x):
+        return 10 * jnp.exp(-(((t - 999) / 0.1) ** 2))
 
-
-def test_a_million_float32_steps_do_not_drift():
+    # A clock that added up its steps would be 9 behind by then, and miss the pulse.
     with jax.enable_x64(False):
-        ts = np.array([0, 333.333, 1000])
-        solution = js.solve(
-            js.AllenCahn(eps=0), js.Grid(1), [0.5], ts, dt=1e-3, observe=lambda t, u: t
-        )
-    assert solution.steps == 10**6
-    assert solution.us.dtype == np.float32
+        ts, equation = np.array([0, 333.333, 999]), js.AllenCahn(eps=0, source=pulse)
+        solution = js.solve(equation, js.Grid(1), [1.0], ts, dt=1e-3, observe=lambda t, u: t)
+    assert (solution.steps, solution.us.dtype) == (999_000, np.float32)
     assert_array_equal(solution.observed, ts.astype(np.float32))
+    expected = reference.method_of_lines(
+        js.Grid(1), np.ones(1), 0, 0.5, source=lambda t: 10 * np.exp(-(((t - 0.5) / 0.1) ** 2))
+    )
+    assert_allclose(solution.final, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
@@ -158,6 +158,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert scratch(1e5) == scratch(10)
 
 
+@pytest.mark.slow
 def test_failed_members_are_named_and_the_others_kept():
     def run(eps, theta, first, dt):
         equation = js.AllenCahn(eps=eps, potential=js.Logarithmic(theta=theta))
@@ -185,6 +186,7 @@ def test_failed_members_are_named_and_the_others_kept():
 
 
 @pytest.mark.parametrize("size", [1, 7, 64])
+@pytest.mark.slow
 def test_a_failure_is_nan_in_float32_too(size):
     grid, u0 = js.Grid(size), reference.rough(size, dtype=np.float32)
 

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from tests import reference
+from tests.helpers import assert_bounded_and_dissipative
 
 GRID = js.Grid((24, 20))
 X, Y = map(np.asarray, GRID.coords())
@@ -59,31 +60,25 @@ def test_second_order(potential, force):
     assert_allclose(reference.orders([abs(u - exact).max() for u in finals]), 2, atol=0.05)
 
 
-def assert_bounded_and_dissipative(equation, u0, dt, bound, method=js.Strang(), grid=GRID):
-    us = js.solve(equation, grid, u0, dt * np.arange(13), dt=dt, method=method).check().us
-    assert abs(us).max() <= bound + 1e-12
-    energies = np.asarray(js.modified_energy(equation, grid, us, dt, method=method))
-    assert (np.diff(energies) <= 1e-11 * abs(energies).max()).all()
-    assert energies[-1] < energies[0]
-
-
 @pytest.mark.parametrize("dt", [1e-3, 0.1, 1, 10, 100])
 @pytest.mark.parametrize("amplitude", [1, 3])
 def test_double_well_is_stable_at_any_step(dt, amplitude):
     u0 = reference.rough(GRID.shape, amplitude)
-    assert_bounded_and_dissipative(js.AllenCahn(eps=0.2), u0, dt, amplitude)
+    assert_bounded_and_dissipative(js.AllenCahn(eps=0.2), GRID, u0, dt, amplitude)
 
 
 @pytest.mark.parametrize("theta", [0.02, 0.25, 0.8, 0.99])
 @pytest.mark.parametrize("share_of_bound", [0.01, 1])
+@pytest.mark.slow
 def test_prrk_is_stable_up_to_the_theorems_bound(theta, share_of_bound):
     equation = js.AllenCahn(eps=0.3, potential=js.Logarithmic(theta=theta))
     dt, phase = share_of_bound / (3 * reference.A * (1 - theta)), reference.phase(theta)
     u0 = np.clip(reference.rough(GRID.shape, 2 * phase), -phase, phase)
-    assert_bounded_and_dissipative(equation, u0, dt, phase)
+    assert_bounded_and_dissipative(equation, GRID, u0, dt, phase)
 
 
 @pytest.mark.parametrize("potential", [js.DoubleWell(), js.Logarithmic(theta=0.25)])
+@pytest.mark.slow
 def test_modified_energy_is_within_order_tau_of_the_energy(potential):
     equation = js.AllenCahn(eps=0.3, potential=potential)
     energy = js.energy(equation, GRID, SMOOTH)
@@ -106,6 +101,7 @@ def test_modified_energy_is_the_papers_formula():
 
 
 @pytest.mark.parametrize("z", [-1, 0.6])
+@pytest.mark.slow
 def test_logarithmic_modified_potential_is_the_integral_of_the_map(z):
     expected, _ = scipy.integrate.quad(lambda s: (s - reference.prrk(s, 0.1, 0.25)) / 0.1, 0, z)
     equation = js.AllenCahn(eps=0, potential=js.Logarithmic(theta=0.25))
@@ -114,6 +110,7 @@ def test_logarithmic_modified_potential_is_the_integral_of_the_map(z):
     )
 
 
+@pytest.mark.slow
 def test_spectral_overshoot_is_clipped_to_the_logarithms_domain():
     grid = js.Grid(32, laplacian="spectral")
     equation = js.AllenCahn(eps=0.3, potential=js.Logarithmic(theta=0.05))

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxstrang as js
 from tests import reference
-from tests.test_sharding import sharding
+from tests.helpers import sharding
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -148,6 +148,7 @@ js.sweep(run, {"theta": [0.5]}, store=sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_another_process_knows_the_same_program(tmp_path):
     command = [sys.executable, "-c", STORED_SOLVE, str(tmp_path)]
     for _ in range(2):
@@ -206,6 +207,7 @@ js.sweep(run, {"a": [float(a) for a in range(2000)]}, batch_size=4, store=sys.ar
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 @pytest.mark.parametrize("end", ["SIGKILL", "SIGINT", "full"])
+@pytest.mark.slow
 def test_an_interrupted_sweep_goes_on_to_the_same_dataset(end, tmp_path):
     command = [sys.executable, "-c", SLOW_SWEEP, str(tmp_path), end]
     with subprocess.Popen(command, stderr=subprocess.PIPE) as process:

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from tests import reference
-from tests.test_derivatives import assert_close, differences
-from tests.test_strang import assert_bounded_and_dissipative
+from tests.helpers import assert_bounded_and_dissipative, assert_close, differences
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -64,7 +63,7 @@ def test_energy_counts_the_half_cells_at_the_walls():
 @pytest.mark.parametrize("dt", [0.05, 5])
 def test_the_guarantees_hold_at_walls(dt):
     equation = js.AllenCahn(eps=0.7)
-    assert_bounded_and_dissipative(equation, reference.rough(MIXED.shape), dt, 1, grid=MIXED)
+    assert_bounded_and_dissipative(equation, MIXED, reference.rough(MIXED.shape), dt, 1)
 
 
 @pytest.mark.filterwarnings("ignore:Extrapolated is unlikely")
@@ -84,6 +83,7 @@ def test_a_source_keeps_the_order_on_a_fixed_grid(method, order):
     assert_allclose(reference.orders([abs(u - exact).max() for u in finals]), order, atol=0.2)
 
 
+@pytest.mark.slow
 def test_gradients_in_a_source_and_in_eps_at_walls():
     u0 = reference.rough(MIXED.shape)
 

@@ -1,12 +1,14 @@
 """Branches that still skip work under vmap."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
+
+from jaxstrang._base import T
+from jaxstrang._base.pytree import select
 
 
 @jax.custom_batching.custom_vmap
@@ -28,15 +30,14 @@ def batch_any(condition: ArrayLike) -> jax.Array:
     return batch_max(jnp.asarray(condition).astype(jnp.int32)) > 0
 
 
-def when(condition: jax.Array, function: Callable[[], Any], otherwise: Any) -> Any:
+def when(condition: jax.Array, function: Callable[[], T], otherwise: T) -> T:
     """`function()` where the condition holds. It runs for a whole batch if it does for any member.
 
     JAX cannot transpose a `cond` that was batched after it was differentiated, as in a custom rule.
     """
 
-    def selected() -> Any:
-        mask = _true_unless_batched(condition)
-        return jax.tree.map(lambda new, old: jnp.where(mask, new, old), function(), otherwise)
+    def selected() -> T:
+        return select(_true_unless_batched(condition), function(), otherwise)
 
     return lax.cond(batch_any(condition), selected, lambda: otherwise)
 

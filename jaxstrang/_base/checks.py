@@ -1,31 +1,31 @@
-"""Input checks: an error for a value known at the call, a verdict for a traced one."""
+"""Input checks: an error for a value known at the call, a traced `Bool` for any other."""
 
 import operator
 from collections.abc import Callable, Collection
+from types import UnionType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxstrang._base import Array, Bool, Number, T, quirks
 from jaxstrang._base.errors import warn
 
-Verdict = bool | jax.Array
 
-
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether any leaf is unknown until run time."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def known(value: Any) -> Any:
+def known(value: Any) -> Array:
     """The value in NumPy if it is concrete, so that arithmetic on it stays so under jit."""
     stays = is_traced(value) or not getattr(value, "is_fully_addressable", True)
     return value if stays else np.asarray(value)
 
 
-def require(condition: Any, message: Callable[[], str], *about: Any) -> Verdict:
-    """Raise `ValueError` if `condition` is known to fail anywhere, else return its verdict.
+def require(condition: Bool | Array, message: Callable[[], str], *about: object) -> Bool:
+    """Raise `ValueError` if `condition` is known to fail anywhere, else say whether it holds.
 
     `about` holds the values compared: under an eager `grad` they are traced but it is not.
     """
@@ -36,34 +36,45 @@ def require(condition: Any, message: Callable[[], str], *about: Any) -> Verdict:
     return True
 
 
-def is_below(low: Any, high: Any) -> Any:
+def is_below(low: Array, high: Array) -> Array:
     """low < high, whatever their precisions, even under JAX's strict promotion."""
     if is_traced(low, high):
         low, high = cast((low, high), jax.dtypes.canonicalize_dtype(float))
     return low < high
 
 
-def require_positive(name: str, value: Any, *, or_zero: bool = False) -> Verdict:
+def require_positive(name: str, given: Number, *, or_zero: bool = False) -> Bool:
     """Require every entry to be finite and positive."""
-    value = known(value)
+    value = known(given)
     good = ((value >= 0) if or_zero else (value > 0)) & (value < np.inf)
-    wanted = "zero or positive" if or_zero else "positive"
-    return require(
-        good, lambda: f"{name} must be finite and {wanted}, got {value[~good][0]:g}.", value
-    )
+    wanted = "finite and zero or positive" if or_zero else "finite and positive"
+    return require(good, lambda: f"{name} must be {wanted}, got {value[~good][0]:g}.", value)
 
 
-def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def require_finite(name: str, given: Number) -> Bool:
+    """Require every entry to be finite."""
+    value = known(given)
+    good = (-np.inf < value) & (value < np.inf)
+    return require(good, lambda: f"{name} must be finite, got {value[~good][0]:g}.", value)
+
+
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Require one of a few options."""
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
-def require_type(name: str, value: Any, kind: Any, example: str) -> None:
+def require_type(name: str, value: object, kind: type | UnionType, example: str) -> None:
     """Require an instance of `kind`."""
     if not isinstance(value, kind):
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise TypeError(f"{name} must be like {example}, got {got}.")
+
+
+def require_function(name: str, value: object, example: str) -> None:
+    """Require something that can be called."""
+    if not callable(value):
+        raise TypeError(f"{name} must be like {example}, got {type(value).__name__}.")
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:
@@ -77,7 +88,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
-def as_setting(name: str, value: Any) -> float:
+def as_setting(name: str, value: float) -> float:
     """A concrete positive number that is part of a method, and so of the compiled program."""
     if is_traced(value):
         raise ValueError(f"{name} is a fixed setting and cannot be traced; pass a plain number.")
@@ -85,7 +96,7 @@ def as_setting(name: str, value: Any) -> float:
     return float(value)
 
 
-def as_real(name: str, value: Any) -> Any:
+def as_real(name: str, value: Any) -> Array:
     """A float32 or float64 array. JAX arrays stay on their devices, others on the host."""
     if not isinstance(value, jax.Array):
         try:
@@ -103,16 +114,15 @@ def as_real(name: str, value: Any) -> Any:
     return value if value.dtype.isnative else value.astype(value.dtype.name)
 
 
-def as_parameter(name: str, value: Any) -> Any:
+def as_parameter(name: str, value: object) -> Number:
     """Like `as_real`, but a plain number stays plain, and so takes any field's precision."""
     real = as_real(name, value)
     return float(real) if isinstance(real, np.ndarray) and real.ndim == 0 else real
 
 
-def as_scalar(name: str, value: Any) -> Any:
+def as_scalar(name: str, given: object) -> Number:
     """One real number."""
-    value = as_parameter(name, value)
-    if np.ndim(value):
+    if np.ndim(value := as_parameter(name, given)):
         raise ValueError(
             f"{name} must be one number, got shape {np.shape(value)}. "
             "For a batch, wrap the call in jax.vmap."
@@ -120,7 +130,7 @@ def as_scalar(name: str, value: Any) -> Any:
     return value
 
 
-def as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: object) -> Array:
     """Like `as_real`, in a precision that JAX will keep."""
     array = as_real(name, value)
     kept = jax.dtypes.canonicalize_dtype(array.dtype)
@@ -134,26 +144,20 @@ def as_array(name: str, value: Any) -> Any:
     return array.astype(kept)
 
 
-def largest_magnitude(u: Any) -> Any:
+def largest_magnitude(u: Array) -> Array:
     """max |u|, concrete if `u` is. NaN if any entry is."""
     if isinstance(u, np.ndarray):
         return np.abs(u).max()
     if is_traced(u):
-        return _largest_magnitude(jax.lax.stop_gradient(u))
+        return quirks.max_abs(jax.lax.stop_gradient(u))
     with jax.ensure_compile_time_eval():
-        return np.asarray(_largest_magnitude(u))
+        return np.asarray(quirks.max_abs(u))
 
 
-@jax.jit
-def _largest_magnitude(u: jax.Array) -> jax.Array:
-    # A vectorised or sharded maximum may drop NaN.
-    return jnp.where(jnp.isnan(u).any(), jnp.nan, jnp.abs(u).max())
-
-
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: T, dtype: np.dtype) -> T:
     """Give every floating leaf one strong type, so that its origin cannot cause a compilation."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Number) -> Number:
         if not is_float(leaf):
             return leaf
         if is_traced(leaf) or (isinstance(leaf, jax.Array) and leaf.ndim):
@@ -163,8 +167,6 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: object) -> bool:
     """Whether a number or array is of a floating type."""
-    return isinstance(leaf, float) or (
-        hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-    )
+    return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", bool), jnp.floating)

@@ -1,47 +1,29 @@
-"""Tools for writing derivative rules."""
+"""Tools that decide what a derivative sees."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import ArrayLike
 
-from jaxstrang._base.checks import is_float, is_traced
-
-
-def shielded(function: Callable[[], Any], inputs: Any) -> Any:
-    """Call a function of `inputs` so that its custom derivative rules survive a `scan`.
-
-    JAX 0.10 inlines a `custom_jvp` when it differentiates a scan, and second derivatives then
-    come out wrong. It leaves alone a branch whose condition seems to depend on the loop.
-    """
-    always, _ = lax.optimization_barrier((jnp.array(True), lax.stop_gradient(inputs)))
-    function = jax.jit(function)  # Traced once for both branches.
-    return lax.cond(always, function, lambda: jax.tree.map(jnp.zeros_like, function()))
+from jaxstrang._base import PyTree, T
+from jaxstrang._base.checks import is_float
+from jaxstrang._base.quirks import run_time_nan, shielded
 
 
-def for_custom_rule(tree: Any) -> Any:
-    """A copy of what is traced: JAX 0.10 cannot pass a vmapped NumPy array to a `custom_jvp`."""
-    return jax.tree.map(lambda leaf: jnp.copy(leaf) if is_traced(leaf) else leaf, tree)
-
-
-def moving_leaves(tangents: Any) -> dict[int, jax.Array]:
+def moving_leaves(tangents: PyTree) -> dict[int, jax.Array]:
     """The tangent leaves that are not known to be zero, by position."""
     leaves = enumerate(jax.tree.leaves(tangents))
     return {i: t for i, t in leaves if not isinstance(t, SymbolicZero) and is_float(t)}
 
 
-def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+def sparse_jvp(function: Callable[..., T], primals: PyTree, tangents: PyTree) -> tuple[T, T]:
     """`jax.jvp` that spends nothing on the symbolic zeros that a custom rule receives."""
-    return _jvp_of_some(function, primals, moving_leaves(tangents))
+    (leaves, tree), moving = jax.tree.flatten(primals), moving_leaves(tangents)
 
-
-def _jvp_of_some(function: Callable[..., Any], primals: Any, moving: dict[int, jax.Array]) -> Any:
-    leaves, tree = jax.tree.flatten(primals)
-
-    def of_moving(values: dict[int, jax.Array]) -> Any:
+    def of_moving(values: dict[int, jax.Array]) -> T:
         return function(*jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
@@ -54,14 +36,14 @@ def pointwise_derivatives(function: Callable[..., jax.Array]) -> Callable[..., j
     """
     with_rule = jax.custom_jvp(function)
 
-    def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
         moving = moving_leaves(tangents)
         places = list(moving)  # The next rule outlives this trace, so it must hold no tracer.
 
         def value_and_slopes(*args: jax.Array) -> jax.Array:
-            def along(seed: jax.Array) -> Any:
+            def along(seed: jax.Array) -> tuple[jax.Array, jax.Array]:
                 seeds = {i: jnp.full_like(args[i], seed[k]) for k, i in enumerate(places)}
-                return _jvp_of_some(function, args, seeds)
+                return sparse_jvp(function, args, [seeds.get(i, False) for i in range(len(args))])
 
             seeds = jnp.eye(len(places), dtype=args[0].dtype)
             value, slopes = jax.vmap(along, out_axes=(None, 0))(seeds)
@@ -79,3 +61,24 @@ def pointwise_derivatives(function: Callable[..., jax.Array]) -> Callable[..., j
 def nudge(value: jax.Array, onto: jax.Array) -> jax.Array:
     """Take the value of `onto`, a round-off away, and keep the derivatives of `value`."""
     return lax.stop_gradient(onto) + (value - lax.stop_gradient(value))
+
+
+def nan_unless(ok: ArrayLike, values: T, inputs: PyTree = ()) -> T:
+    """`values`, or NaN in each. Then their derivatives of every order in `inputs` are NaN too."""
+    links = [_link(x) for x in jax.tree.leaves(inputs) if is_float(x)]
+
+    def poisoned(value: jax.Array) -> jax.Array:
+        zero = jnp.zeros((), value.dtype)
+        poison = jnp.where(ok, zero, run_time_nan(jnp.asarray(ok).astype(value.dtype)))
+        return value / (1 + poison * sum((link.astype(value.dtype) for link in links), zero))
+
+    return jax.tree.map(lambda leaf: poisoned(leaf) if is_float(leaf) else leaf, values)
+
+
+@jax.custom_jvp
+def _link(value: jax.Array) -> jax.Array:
+    """Zero, but dependent on every entry of `value` as far as derivatives can tell."""
+    return jnp.zeros((), value.dtype)
+
+
+_link.defjvps(lambda tangent, *_: tangent.sum())

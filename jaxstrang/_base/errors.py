@@ -56,7 +56,12 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxstrangWarning, stacklevel=level)
 
 
-def flag(status: ArrayLike, ok: ArrayLike, cause: ArrayLike) -> jax.Array:
+def fail_unless(status: ArrayLike, ok: ArrayLike, cause: ArrayLike) -> jax.Array:
     """Set `cause` where `ok` is false, unless `status` already holds an earlier one."""
     status = jnp.asarray(status, jnp.int32)
     return jnp.where((status != 0) | ok, status, jnp.asarray(cause, jnp.int32))
+
+
+def first_failure(status: ArrayLike, later: jax.Array) -> jax.Array:
+    """`status`, or the `later` one if all was well until then."""
+    return fail_unless(status, later == 0, later)

@@ -5,10 +5,11 @@ import math
 import operator
 import os
 import pathlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
+from jaxstrang._base import PyTree
 from jaxstrang._base.checks import is_traced
 
 
@@ -33,7 +34,7 @@ def host_memory() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
-def size_in_bytes(tree: Any) -> int:
+def size_in_bytes(tree: PyTree) -> int:
     """The total size of a pytree of arrays or of their shapes."""
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
 
@@ -52,7 +53,7 @@ class Output(NamedTuple):
 
     name: str
     size: int
-    inputs: Any
+    inputs: PyTree
     advice: str
 
 
@@ -71,7 +72,7 @@ def require_room_for_outputs(outputs: list[Output]) -> None:
         probe = jax.custom_batching.custom_vmap(lambda inputs: ())
 
         @probe.def_vmap
-        def in_batch(members: int, mapped: Any, inputs: Any) -> Any:
+        def in_batch(members: int, mapped: PyTree, inputs: list[list[jax.Array]]) -> PyTree:
             if not jax.export.is_symbolic_dim(members):
                 factors = [members if any(flags) else 1 for flags in mapped[0]]
                 check(list(map(operator.mul, sizes, factors)), inputs, count * members)

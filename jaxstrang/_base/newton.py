@@ -1,22 +1,21 @@
 """Newton's method for one scalar equation at every point of an array."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base.derivatives import shielded
-from jaxstrang._base.nans import run_time_nan
+from jaxstrang._base import Arrays, Number
+from jaxstrang._base.quirks import run_time_nan, shielded
 
 Pointwise = Callable[[jax.Array], jax.Array]
 
 
 def newton(
-    residual: Pointwise, start: jax.Array, *, scale: Any, tol: float, max_iterations: int
+    residual: Pointwise, start: jax.Array, scale: Number, tol: float, most: int
 ) -> jax.Array:
-    """The root of `residual`, to a relative `tol` or to round-off; NaN where it is not found.
+    """The root of `residual`, to a relative `tol` or to round-off; NaN if `most` moves miss it.
 
     `scale` is the size of the terms that cancel in the residual.
     Derivatives in whatever `residual` closes over are implicit, never through the iterations.
@@ -25,7 +24,7 @@ def newton(
     scale = lax.stop_gradient(scale)
 
     def iterate(residual: Pointwise, start: jax.Array) -> jax.Array:
-        def improve(carry: Any) -> Any:
+        def improve(carry: Arrays) -> Arrays:
             root, last, count = carry
             value, slope = jax.jvp(residual, (root,), (jnp.ones_like(root),))
             # Where the slope is flat, a residual that is only noise would throw the root away.
@@ -34,15 +33,12 @@ def newton(
             move = jnp.where(at_root | stalled, 0, value) / slope
             return root - move, move, count + 1
 
-        def unsettled(root: jax.Array, move: jax.Array) -> jax.Array:
-            return abs(move) > tol * abs(root)
+        def unsettled(carry: Arrays) -> jax.Array:
+            return abs(carry[1]) > tol * abs(carry[0])
 
-        root, move, _ = lax.while_loop(
-            lambda carry: unsettled(*carry[:2]).any() & (carry[2] < max_iterations),
-            improve,
-            (start, jnp.full_like(start, jnp.inf), 0),
-        )
-        return jnp.where(unsettled(root, move), run_time_nan(root), root)
+        first: Arrays = start, jnp.full_like(start, jnp.inf), jnp.int32(0)
+        root, move, _ = lax.while_loop(lambda c: unsettled(c).any() & (c[2] < most), improve, first)
+        return jnp.where(unsettled((root, move)), run_time_nan(root), root)
 
     def divide(linear: Pointwise, tangent: jax.Array) -> jax.Array:
         return tangent / linear(jnp.ones_like(tangent))

@@ -7,12 +7,13 @@ import pathlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxstrang as js
-from jaxstrang._base.atomic import PARTIAL_SUFFIX, replacing
 from jaxstrang._base.errors import warn
 from jaxstrang._base.progress import progress_bar
+from jaxstrang._base.storage import PARTIAL_SUFFIX, replacing, require_version
 from jaxstrang._cli import run_flags
 from jaxstrang._cli.run_flags import Settings
 
@@ -57,7 +58,7 @@ def _run(options: argparse.Namespace) -> None:
         with progress_bar("snapshots", len(times) - 1, initial=done) as bar:
             for index in range(done + 1, len(times)):
                 problem = latest.equation, latest.grid, latest.final, latest.method
-                later = _advance(*problem, times[index - 1 : index + 1], settings)
+                later = _advance(problem, times[index - 1 : index + 1], settings)
                 latest = dataclasses.replace(later, steps=latest.steps + later.steps)
                 js.save(out / f"snapshot-{index:05d}.nc", latest)
                 bar.update()
@@ -72,13 +73,12 @@ def _results(out: pathlib.Path) -> list[pathlib.Path]:
 def _stored_settings(out: pathlib.Path, given: Settings) -> Settings:
     try:
         stored = json.loads((out / "run.json").read_text(encoding="utf-8"))
-        is_newer, settings = stored["version"] > _FORMAT, run_flags.DEFAULTS | stored["settings"]
+        version, settings = stored["version"], run_flags.DEFAULTS | stored["settings"]
     except (OSError, ValueError, KeyError, TypeError):
         raise ValueError(
             f"{out / 'run.json'} is missing or damaged, so the run cannot resume."
         ) from None
-    if is_newer:
-        raise ValueError(f"{out} was written by a newer jaxstrang. Upgrade it.")
+    require_version(out, version, _FORMAT)
     for name, value in given.items():
         if value != settings[name]:
             raise ValueError(
@@ -89,23 +89,18 @@ def _stored_settings(out: pathlib.Path, given: Settings) -> Settings:
 
 
 def _begin(out: pathlib.Path, settings: Settings) -> js.Solution:
-    if settings["file"] and pathlib.Path(settings["file"]).resolve() in [
-        p.resolve() for p in _results(out)
-    ]:
-        raise ValueError(
-            f"{settings['file']} would be overwritten by its own run. Use another --out."
-        )
+    file = settings["file"]
+    if file and pathlib.Path(file).resolve() in map(pathlib.Path.resolve, _results(out)):
+        raise ValueError(f"{file} would be overwritten by its own run. Use another --out.")
     # A run of no length checks everything before any old result is removed.
-    first = _advance(*run_flags.problem(settings), np.zeros(2), settings)
-    if settings["file"]:
-        _warn_if_from_another_problem(settings["file"], first)
+    first = _advance(run_flags.problem(settings), np.zeros(2), settings)
+    if file:
+        _warn_if_from_another_problem(file, first)
     out.mkdir(parents=True, exist_ok=True)
     for path in [*_results(out), *out.glob(f".*{PARTIAL_SUFFIX}")]:
         path.unlink()
     with replacing(out / "run.json") as partial:
-        partial.write_text(
-            json.dumps({"version": _FORMAT, "settings": settings}, indent=1), "utf-8"
-        )
+        partial.write_text(json.dumps({"version": _FORMAT, "settings": settings}, indent=1))
     js.save(out / "snapshot-00000.nc", first)
     return first
 
@@ -120,18 +115,15 @@ def _warn_if_from_another_problem(file: str, run: js.Solution) -> None:
         warn(f"Only the last field of {file} is used. It solved {theirs}; the flags give {ours}.")
 
 
-def _advance(
-    equation: js.AllenCahn, grid: js.Grid, u: Any, method: Any, ts: np.ndarray, settings: Settings
-) -> js.Solution:
+def _advance(problem: run_flags.Problem, ts: np.ndarray, settings: Settings) -> js.Solution:
     """The run over `ts`, of which only the end is kept."""
+    equation, grid, u, method = problem
 
     def observe(t: jax.Array, u: jax.Array) -> dict[str, jax.Array]:
         return {"energy": js.energy(equation, grid, u), "max_abs": abs(u).max()}
 
-    stepping = {"dt": settings["dt"], "tol": settings["tol"], "method": method}
-    solution = js.solve(
-        equation, grid, u, ts, observe=observe, observe_ts=ts[1:], **stepping
-    ).check()
+    options = {"dt": settings["dt"], "tol": settings["tol"], "method": method, "observe": observe}
+    solution = js.solve(equation, grid, u, ts, observe_ts=ts[1:], **options).check()
     return dataclasses.replace(solution, ts=solution.ts[1:], us=solution.us[1:])
 
 
@@ -152,8 +144,8 @@ def _summarise(out: pathlib.Path) -> None:
     axes = top.subplots(rows, len(fields))
     js.plot.snapshots(np.stack(list(fields.values())), snapshot.grid, ts=list(fields), ax=axes)
     joined = jax.tree.map(lambda *values: np.concatenate(values), *curves)
-    bound = float(snapshot.equation.potential.bounds[1])
-    js.plot.diagnostics(joined, ts=ts, bound=bound, ax=bottom.subplots(1, 2))
+    whole = dataclasses.replace(snapshot, observed=joined, observed_ts=jnp.array(ts))
+    js.plot.diagnostics(whole, ax=bottom.subplots(1, 2))
     with replacing(out / "summary.png") as partial:
         figure.savefig(partial, format="png", dpi=110)
     plt.close(figure)

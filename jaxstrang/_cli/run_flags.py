@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 import jaxstrang as js
 
 Settings = dict[str, Any]
+Problem = tuple[Any, js.Grid, Any, Any]  # The equation, the grid, the start and the method.
 
-_METHODS: dict[str, Any] = {
+_METHODS: dict[str, Callable[..., object]] = {
     "strang": js.Strang,
     "exact": lambda: js.Strang(reaction=js.ExactFlow()),
     "extrapolated": js.Extrapolated,
@@ -35,7 +37,7 @@ DEFAULTS: Settings = {
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags. One that is not given stays out of the namespace, so `--resume` can tell."""
 
-    def group(title: str) -> Any:
+    def group(title: str) -> Callable[..., argparse.Action]:
         return parser.add_argument_group(title, argument_default=argparse.SUPPRESS).add_argument
 
     add = group("starting from a file")
@@ -83,9 +85,8 @@ def settings_from(given: Settings) -> Settings:
     settings = DEFAULTS | given
     idle = set(_NOISE if settings["file"] else _FILE)
     idle |= {"theta_c"} if settings["theta"] is None else set()
-    settings["method"] = settings["method"] or (
-        "strang" if settings["tol"] is None else "extrapolated"
-    )
+    if settings["method"] is None:
+        settings["method"] = "strang" if settings["tol"] is None else "extrapolated"
     idle |= {"order"} if settings["method"] != "extrapolated" else set()
     if ignored := sorted(idle & set(given)):
         raise ValueError(f"{flag(ignored[0])} has no effect with the other flags given.")
@@ -103,8 +104,7 @@ def flag(name: str) -> str:
     return "the file" if name == "file" else "--" + name.replace("_", "-")
 
 
-def problem(settings: Settings) -> tuple[js.AllenCahn, js.Grid, Any, Any]:
-    """The equation, the grid, the starting field and the method."""
+def problem(settings: Settings) -> Problem:
     if settings["file"]:
         field = js.read_field(settings["file"], **{name: settings[name] for name in _FILE})
         grid = _grid(field.shape, settings)
@@ -133,7 +133,7 @@ def snapshot_times(settings: Settings) -> np.ndarray:
     return np.append(times[times < end * (1 - 1e-12)], end)
 
 
-def _grid(shape: Any, settings: Settings) -> js.Grid:
+def _grid(shape: Sequence[int], settings: Settings) -> js.Grid:
     ends = settings["bounds"] or [x for n in shape for x in (0, 2 * math.pi * n / max(*shape, 1))]
     if len(ends) not in (2, 2 * len(shape)):
         raise ValueError(f"--bounds takes 2 or {2 * len(shape)} numbers here, got {len(ends)}.")
@@ -146,7 +146,7 @@ def _grid(shape: Any, settings: Settings) -> js.Grid:
     )
 
 
-def _wall(text: str) -> Any:
+def _wall(text: str) -> str | js.Dirichlet:
     if text in ("periodic", "neumann"):
         return text
     try:

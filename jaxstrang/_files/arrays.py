@@ -1,7 +1,7 @@
 """Readers of array files: NumPy, MATLAB, NetCDF and HDF5."""
 
 import zipfile
-from typing import IO, Any
+from typing import IO
 
 import h5py
 import netCDF4
@@ -59,7 +59,7 @@ def read_matlab(request: Request) -> np.ndarray:
 def read_hdf5(request: Request) -> np.ndarray:
     shapes = {}
 
-    def note(name: str, item: Any) -> None:
+    def note(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset) and item.dtype.kind in "biufc" and item.shape is not None:
             kind = item.attrs.get("MATLAB_class", "double")
             is_number = (kind.decode() if isinstance(kind, bytes) else kind) in _MATLAB_NUMBERS

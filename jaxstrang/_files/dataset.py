@@ -1,16 +1,19 @@
 """A solution as a labelled dataset, and back."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxstrang._base import Array, settings
 from jaxstrang._base.errors import Status
-from jaxstrang._files import observations, settings
-from jaxstrang._model.grid import nodes
+from jaxstrang._base.tracing import as_partial
+from jaxstrang._equations.defaults import UNSTATED
+from jaxstrang._files import observations
 from jaxstrang._solver.solution import Solution, require_single
+from jaxstrang._space.grid import nodes
 
 if TYPE_CHECKING:
     import xarray
@@ -18,6 +21,8 @@ if TYPE_CHECKING:
 FORMAT = 1
 FORMAT_KEY = "jaxstrang_format"
 _RESERVED = {"u", "t", "x", "y", "z", "observed_t", "theta", "theta_c"}
+_SETTINGS = ("equation", "grid", "method", "dt", "tol")
+_NOT_STORED = "a function, which a file cannot store"
 
 
 def to_xarray(solution: Solution) -> "xarray.Dataset":
@@ -41,60 +46,62 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
     coords: dict[str, Any] = {"t": ("t", np.asarray(solution.ts), {"axis": "T"})}
     coords |= dict(zip(axes, nodes(solution.grid), strict=True))
     variables: dict[str, Any] = {"u": (("t", *axes), np.asarray(solution.us))}
-    attrs: dict[str, Any] = {FORMAT_KEY: FORMAT}
-    for name, value in settings.describe_equation(solution.equation).items():
-        if np.ndim(value):
-            variables[name] = (axes, value)
-        else:
-            attrs[name] = value
-    attrs |= {name: settings.to_json(getattr(solution, name)) for name in ("grid", "method")}
-    numbers = {name: getattr(solution, name) for name in ("dt", "tol", "t_reached")}
-    attrs |= {name: float(value) for name, value in numbers.items() if value is not None}
+    attrs: dict[str, object] = {FORMAT_KEY: FORMAT}
+    for setting in (*_SETTINGS, "t_reached"):
+        for name, value in settings.by_name(setting, getattr(solution, setting)).items():
+            if callable(value) or isinstance(value, str):
+                attrs[name] = _NOT_STORED if callable(value) else value
+            elif np.ndim(value):
+                variables[name] = (axes, np.asarray(value))
+            else:
+                attrs[name] = float(value)
     attrs |= {"steps": int(solution.steps), "status": Status(int(solution.status)).name}
     if solution.observed_ts is not None:
-        layout, arrays = observations.flatten(solution.observed, _RESERVED)
-        coords["observed_t"], attrs["observed"] = (
-            np.asarray(solution.observed_ts),
-            json.dumps(layout),
-        )
+        layout, arrays = observations.flatten(solution.observed, {*_RESERVED, *variables})
+        coords["observed_t"] = np.asarray(solution.observed_ts)
+        attrs["observed"] = json.dumps(layout)
         for name, array in arrays.items():
-            variables[name] = (
-                ("observed_t", *(f"{name}_dim_{i}" for i in range(array.ndim - 1))),
-                array,
-            )
+            own = (f"{name}_dim_{i}" for i in range(array.ndim - 1))
+            variables[name] = (("observed_t", *own), array)
     return xarray.Dataset(variables, coords, attrs)
 
 
 def from_xarray(dataset: "xarray.Dataset") -> Solution:
     """The inverse of `to_xarray`."""
-    attrs, grid = dataset.attrs, settings.from_json(dataset.attrs["grid"])
-    u, axes = dataset["u"], ("t", *"xyz"[: grid.ndim])
-    if u.dims != axes or u.shape[1:] != grid.shape:
+    attrs: dict[str, Any] = {"dt": None, "tol": None, **UNSTATED}
+    attrs |= {name: _as_setting(value) for name, value in dataset.attrs.items()}
+    u, grid = dataset["u"], settings.rebuilt("grid", attrs)
+    if u.dims != (axes := ("t", *"xyz"[: grid.ndim])) or u.shape[1:] != grid.shape:
         raise ValueError(f"u has the axes {dict(u.sizes)}, not {axes} on a grid of {grid.shape}")
-    fields = {name: dataset[name].values for name in ("theta", "theta_c") if name in dataset}
-    observed = "observed" in attrs
+    attrs |= {str(name): x.values for name, x in dataset.data_vars.items() if x.dims == axes[1:]}
+    layout = json.loads(attrs.get("observed", "null"))
     arrays = {
         "ts": dataset["t"].values,
         "us": u.values,
-        "observed_ts": dataset["observed_t"].values if observed else None,
-        "observed": observations.unflatten(json.loads(attrs["observed"]), dataset)
-        if observed
-        else None,
+        "observed_ts": dataset["observed_t"].values if "observed" in attrs else None,
+        "observed": observations.unflatten(layout, dataset),
         "steps": np.int32(attrs["steps"]),
         "status": np.int32(Status[attrs["status"]]),
         "t_reached": dataset["t"].dtype.type(attrs["t_reached"]),
     }
-    return Solution(
-        **jax.tree.map(_on_device, arrays),
-        equation=settings.rebuild_equation(attrs | fields),
-        grid=grid,
-        method=settings.from_json(attrs["method"]),
-        dt=float(attrs["dt"]) if "dt" in attrs else None,
-        tol=float(attrs["tol"]) if "tol" in attrs else None,
+    made_by = {name: settings.rebuilt(name, attrs) for name in _SETTINGS}
+    return Solution(**jax.tree.map(_on_device, arrays), **made_by)
+
+
+def _as_setting(value: object) -> object:
+    if isinstance(value, str) and value == _NOT_STORED:
+        return as_partial(not_stored)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def not_stored(*_: object) -> NoReturn:
+    """What stands in the place of a function."""
+    raise ValueError(
+        "This equation was loaded from a file, which cannot store its source or density. Give "
+        "that again, as in dataclasses.replace(equation, source=...) or (equation, potential=...)."
     )
 
 
-def _on_device(array: Any) -> Any:
-    return (
-        jnp.asarray(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
-    )
+def _on_device(array: np.ndarray) -> Array:
+    is_kept = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jnp.asarray(array) if is_kept else array

@@ -3,12 +3,11 @@
 import contextlib
 import logging.handlers
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import png
 import tifffile
-from PIL import ImageOps, ImageSequence, PngImagePlugin, TiffImagePlugin
+from PIL import Image, ImageOps, ImageSequence, PngImagePlugin, TiffImagePlugin
 
 from jaxstrang._files.request import Refusal, Request
 
@@ -71,15 +70,16 @@ def _refusing_logged_errors() -> Iterator[None]:
         raise Refusal(f"it is damaged: {handler.buffer[0].getMessage()}")
 
 
-def _channels(image: Any) -> np.ndarray:
+def _channels(image: Image.Image) -> np.ndarray:
     keyed = "transparency" in image.info and image.mode in ("L", "RGB")
     shown = image.convert("RGBA") if keyed or image.mode in ("P", "1") else image
     return np.atleast_3d(np.asarray(shown))
 
 
-def _as_shown(page: Any, pixels: np.ndarray) -> np.ndarray:
+def _as_shown(page: tifffile.TiffPage, pixels: np.ndarray) -> np.ndarray:
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-        return page.colormap.T[pixels[..., 0].astype(int)] >> (8 if page.bitspersample <= 8 else 0)
+        colours = np.asarray(page.colormap).T[pixels[..., 0].astype(int)]
+        return colours >> (8 if page.bitspersample <= 8 else 0)
     if page.bitspersample == 1:
         return 255 * (pixels ^ (page.photometric == tifffile.PHOTOMETRIC.MINISWHITE))
     if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:

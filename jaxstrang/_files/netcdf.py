@@ -4,7 +4,7 @@ import os
 import pathlib
 from typing import TYPE_CHECKING, Any
 
-from jaxstrang._base.atomic import replacing
+from jaxstrang._base.storage import replacing, require_version
 from jaxstrang._files.dataset import FORMAT, FORMAT_KEY, from_xarray, to_xarray
 from jaxstrang._solver.solution import Solution
 
@@ -55,13 +55,13 @@ def load(path: str | os.PathLike[str]) -> Solution:
     try:
         with open_dataset(path) as dataset:
             version = dataset.attrs.get(FORMAT_KEY)
-            if version == FORMAT:
+            if version in range(1, FORMAT + 1):
                 return from_xarray(dataset)
     except (OSError, RuntimeError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged, or is not a NetCDF file: {error!r}") from None
-    if version is None:
-        raise ValueError(f"{path} was not written by jaxstrang. Try js.read_field.")
-    raise ValueError(f"{path} has format {version}, and this jaxstrang reads {FORMAT}. Upgrade it.")
+    if version is not None:
+        require_version(path, version, FORMAT)
+    raise ValueError(f"{path} was not written by jaxstrang. Try js.read_field.")
 
 
 def open_dataset(path: str | os.PathLike[str]) -> "xarray.Dataset":
@@ -69,11 +69,8 @@ def open_dataset(path: str | os.PathLike[str]) -> "xarray.Dataset":
     import netCDF4
     import xarray
 
-    lazily: dict[str, Any] = {
-        "decode_times": False,
-        "decode_timedelta": False,
-        "create_default_indexes": False,
-    }
+    lazily: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+    lazily["create_default_indexes"] = False
     path = pathlib.Path(path).resolve()
     with path.open("rb") as file:
         is_classic = file.read(4) in (b"CDF\x01", b"CDF\x02")

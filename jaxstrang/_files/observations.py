@@ -1,17 +1,22 @@
 """A pytree of observations as named arrays, and a JSON layout from which to rebuild it."""
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
+from jaxstrang._base import PyTree
 
-def flatten(tree: Any, taken: set[str]) -> tuple[Any, dict[str, np.ndarray]]:
+if TYPE_CHECKING:
+    import xarray
+
+
+def flatten(tree: PyTree, taken: set[str]) -> tuple[PyTree, dict[str, np.ndarray]]:
     """The layout and the arrays, under names that NetCDF allows and that are not `taken`."""
     arrays: dict[str, np.ndarray] = {}
 
-    def describe(node: Any, path: list[str]) -> Any:
+    def describe(node: PyTree, path: list[str]) -> PyTree:
         if node is None:
             return None
         if jax.tree_util.all_leaves([node]):
@@ -33,7 +38,7 @@ def flatten(tree: Any, taken: set[str]) -> tuple[Any, dict[str, np.ndarray]]:
     return describe(tree, []), arrays
 
 
-def unflatten(layout: Any, arrays: Any) -> Any:
+def unflatten(layout: PyTree, arrays: "xarray.Dataset") -> PyTree:
     """The tree again. What was neither list nor tuple comes back as a dict."""
     if layout is None:
         return None
@@ -48,6 +53,6 @@ def unflatten(layout: Any, arrays: Any) -> Any:
     return {"list": list, "tuple": tuple}[kind](unflatten(child, arrays) for child in content)
 
 
-def _label(key: Any) -> str | float:
+def _label(key: object) -> str | float:
     label = next(getattr(key, name) for name in ("key", "name", "idx") if hasattr(key, name))
     return label if isinstance(label, str | int | float) else str(label)

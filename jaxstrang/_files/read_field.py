@@ -3,7 +3,6 @@
 import importlib
 import os
 import pathlib
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,7 @@ def read_field(
     if ends is not None and (ends.shape != (2,) or not 0 < abs(ends[1] - ends[0]) < np.inf):
         raise ValueError(f"value_range must be two different finite numbers, got {value_range}.")
     request.path.open("rb").close()  # A missing file is not a damaged one.
-    module, name = _READERS.get(request.path.suffix.lower(), "tables.read_table").split(".")
+    module, name = _READERS.get(request.path.suffix.lower(), "delimited.read_table").split(".")
     if variable is not None and (module != "arrays" or name == "read_npy"):
         raise ValueError(f"{path} holds no named arrays, so variable={variable!r} has no meaning.")
     read = getattr(importlib.import_module(f"jaxstrang._files.{module}"), name)
@@ -72,7 +71,7 @@ def read_field(
     return 2 * (field - low) / (high - low) - 1
 
 
-def _as_field(array: Any) -> np.ndarray:
+def _as_field(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise Refusal(f"it holds {array.dtype.name}, not real numbers.")
     if not 1 <= array.ndim <= 3 or not array.size:

@@ -1,1 +1,1 @@
-"""Time-stepping methods. Knows nothing of output times."""
+"""Time-stepping methods. Knows nothing of output times, nor of which equation it runs."""

@@ -1,31 +1,27 @@
 """Exponential time differencing."""
 
-import dataclasses
 import functools
 import math
-from typing import Any
+import operator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstrang._base import checks
-from jaxstrang._base.errors import Status, flag
-from jaxstrang._base.pytree import pytree
-from jaxstrang._methods.protocol import Method, Stepper, Use
-from jaxstrang._model import walls
-from jaxstrang._model.equation import AllenCahn
-from jaxstrang._model.grid import Grid
-from jaxstrang._model.laplacian import scale_modes, total
-from jaxstrang._model.logarithmic import Logarithmic
-from jaxstrang._model.modes import eigenvalues, from_modes, to_modes
+from jaxstrang._base import Bool, Number, PyTree, State, checks
+from jaxstrang._base.errors import Status, fail_unless
+from jaxstrang._base.pytree import everywhere, pytree
+from jaxstrang._equations.protocol import Dynamics, Workload
+from jaxstrang._methods.linear import Linear
+from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper
+from jaxstrang._space.laplacian import scale_modes, total
 
 # The classical Runge-Kutta method, to which the reaction is left, is stable up to this τ·F″.
 _STABILITY_LIMIT = 2.785
 
 
 @pytree()
-@dataclasses.dataclass(frozen=True)
 class ETDRK4(Method):
     """Cox and Matthews' fourth-order method, which has no error at a steady state.
 
@@ -40,67 +36,85 @@ class ETDRK4(Method):
         0.5379
     """
 
-    _order = 4
+    def _scheme(self, dynamics: Dynamics) -> Scheme:
+        return _ETDRK4(dynamics)
 
-    def _admits(self, equation: AllenCahn, name: str, largest: Any) -> checks.Verdict:
-        return not isinstance(equation.potential, Logarithmic) or checks.require(
-            largest < 1,
-            lambda: (
-                f"ETDRK4 evaluates F′, which is infinite where |{name}| = 1. Keep {name} strictly "
-                "inside (-1, 1), or use Strang or Extrapolated."
-            ),
-        )
 
-    def _longest_step(self, equation: AllenCahn) -> Any:
-        # At an unstable equilibrium the field has no error to gauge, but its derivatives do.
-        return equation._growth_time()
+class _ETDRK4(Scheme):
+    order = 4
 
-    def _prepare(self, equation: AllenCahn, grid: Grid, dt: jax.Array, use: Use) -> Stepper:
-        potential, tau = equation.potential, equation.mobility * dt
-        z = tau * equation.eps**2 * total(eigenvalues(grid, dt.dtype))
-        whole, half, (phi1, phi2, phi3) = jnp.exp(z), jnp.exp(z / 2), phi_functions(z)
-        reach = tau * phi1 / (1 + half)  # τ/2 · φ₁(z/2)
-        weights = [
-            tau * w for w in (phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2)
-        ]
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics = dynamics
 
-        steady = walls.steady_state(grid, dt.dtype)
+    def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
+        dynamics, linear = self.dynamics, Linear(self.dynamics)
+        weights = jax.tree.map(lambda rates: _Weights(dt, rates), linear.rates())
 
-        def field(modes: jax.Array) -> jax.Array:
-            return steady + from_modes(grid, modes)
+        def field(modes: State) -> State:
+            return linear.state(linear.modes.leave(modes))
 
-        def advance(state: Any, t: jax.Array) -> tuple[Any, jax.Array]:
-            modes, u = state
-            stable = []
+        def each(formula: Callable[..., jax.Array], *terms: State) -> State:
+            return jax.tree.map(formula, weights, *terms)
 
-            def force(u: jax.Array, share: float) -> jax.Array:
+        def advance(carried: tuple[State, State], now: Moment) -> Outcome:
+            (modes, u), stable = carried, []
+
+            def drive(u: State, share: float) -> State:
                 # Past the limit the error may also stay bounded, and look like an answer.
-                value, slope = jax.jvp(potential._force, (u,), (jnp.ones_like(u),))
-                stable.append(tau * slope > -_STABILITY_LIMIT)
-                if equation.source is not None:
-                    value += equation._source_at(grid, t + share * dt) / equation.mobility
-                return to_modes(grid, value)
+                damping = dynamics.damping(now.t + share * dt, u)
+                stable.append(jax.tree.map(lambda rate: dt * rate < _STABILITY_LIMIT, damping))
+                return linear.modes.enter(dynamics.remainder(now.t + share * dt, u))
 
-            def stage(start: jax.Array, drive: jax.Array) -> jax.Array:
-                return scale_modes(half, start) + scale_modes(reach, drive)
-
-            first = force(u, 0)
-            midway = stage(modes, first)
-            second = force(field(midway), 0.5)
-            third = force(field(stage(modes, second)), 0.5)
-            fourth = force(field(stage(midway, 2 * third - first)), 1)
-            terms = [modes, first, second + third, fourth]
-            modes = total(list(map(scale_modes, [whole, *weights], terms)))
+            first = drive(u, 0)
+            midway = each(_Weights.half_step, modes, first)
+            second = drive(field(midway), 0.5)
+            third = drive(field(each(_Weights.half_step, modes, second)), 0.5)
+            ahead = jax.tree.map(lambda first, third: 2 * third - first, first, third)
+            fourth = drive(field(each(_Weights.half_step, midway, ahead)), 1)
+            modes = each(_Weights.whole_step, modes, first, second, third, fourth)
             u = field(modes)
-            ok = functools.reduce(jnp.logical_and, stable, potential._is_inside(u)).all()
-            return (modes, u), flag(Status.OK, ok, Status.BLOW_UP)
+            ok = jax.tree.map(_all, dynamics.has_remainder(u), *stable)
+            return (modes, u), fail_unless(Status.OK, everywhere(ok), Status.BLOW_UP)
 
-        return Stepper(
-            lambda u: (to_modes(grid, u - steady), u), advance, lambda state, use: state[1]
+        start = linear.modes.enter
+        return Stepper(lambda u: (start(linear.offset(u)), u), advance, lambda both, _: both[1])
+
+    def admits(self, name: str, largest: PyTree) -> Bool:
+        complaint = (
+            "ETDRK4 evaluates F′, which is infinite where |{0}| = {1}. Keep {0} strictly inside "
+            "the potential's domain, or use Strang or Extrapolated."
         )
+        inside = _all(*jax.tree.leaves(self.dynamics.has_remainder(largest)))
+        return checks.require(inside, lambda: complaint.format(name, largest))
+
+    def longest_step(self) -> Number:
+        # At an unstable equilibrium the field has no error to gauge, but its derivatives do.
+        return self.dynamics.growth_time()
 
 
-def phi_functions(z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _all(*conditions: jax.Array) -> jax.Array:
+    return functools.reduce(operator.and_, conditions)
+
+
+class _Weights:
+    """The formulas of a step, on the modes of one field."""
+
+    def __init__(self, dt: jax.Array, rates: jax.Array) -> None:
+        z = dt * rates
+        self.half, (phi1, phi2, phi3) = jnp.exp(z / 2), phi_functions(z)
+        self.reach = dt * phi1 / (1 + self.half)  # dt/2 · φ₁(z/2)
+        shares = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
+        self.whole = [jnp.exp(z), *(dt * share for share in shares)]
+
+    def half_step(self, start: jax.Array, drive: jax.Array) -> jax.Array:
+        return scale_modes(self.half, start) + scale_modes(self.reach, drive)
+
+    def whole_step(self, start: jax.Array, *drives: jax.Array) -> jax.Array:
+        terms = start, drives[0], drives[1] + drives[2], drives[3]
+        return total(list(map(scale_modes, self.whole, terms)))
+
+
+def phi_functions(z: jax.Array) -> list[jax.Array]:
     """φₖ(z) = Σ zⁿ/(n + k)! for k = 1, 2, 3."""
     # The recurrence is stable upwards from exp for large |z|, and downwards from φ₃ for small.
     near = abs(z) < 1.5
@@ -112,8 +126,5 @@ def phi_functions(z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     low2 = 1 / 2 + small * low3
     high1 = (jnp.exp(large) - 1) / large
     high2 = (high1 - 1) / large
-    return (
-        jnp.where(near, 1 + small * low2, high1),
-        jnp.where(near, low2, high2),
-        jnp.where(near, low3, (high2 - 1 / 2) / large),
-    )
+    pairs = (1 + small * low2, high1), (low2, high2), (low3, (high2 - 1 / 2) / large)
+    return [jnp.where(near, *pair) for pair in pairs]

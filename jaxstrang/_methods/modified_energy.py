@@ -1,25 +1,19 @@
 """The energy that Strang splitting dissipates."""
 
 import jax
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxstrang._base import checks
-from jaxstrang._base.nans import nan_unless
-from jaxstrang._flows import closed_form
-from jaxstrang._flows.diffusion import Diffuse
-from jaxstrang._flows.modified_potential import modified_density
-from jaxstrang._methods.protocol import Method, Use
-from jaxstrang._methods.splitting import prepare_reaction
+from jaxstrang._base import Bool, State, checks
+from jaxstrang._base.pytree import dtype_of
+from jaxstrang._equations.energy import of_each_state
+from jaxstrang._equations.protocol import Dynamics, Equation, NotOffered, as_state, discretise
+from jaxstrang._methods.protocol import Method, scheme_for
 from jaxstrang._methods.strang import Strang
-from jaxstrang._model import blocks, walls
-from jaxstrang._model.equation import AllenCahn, bind
-from jaxstrang._model.grid import Grid, as_field, for_each_field
-from jaxstrang._model.laplacian import filter_modes, total
+from jaxstrang._space.grid import Grid
 
 
 def modified_energy(
-    equation: AllenCahn, grid: Grid, u: ArrayLike, dt: ArrayLike, *, method: Method = Strang()
+    equation: Equation, grid: Grid, u: ArrayLike, dt: ArrayLike, *, method: Method = Strang()
 ) -> jax.Array:
     """The energy that Strang splitting provably dissipates. It is within O(τ) of `energy`.
 
@@ -45,39 +39,14 @@ def modified_energy(
         True
     """
     if not isinstance(method, Strang):
-        raise ValueError(f"Only Strang has a modified energy, got method={method!r}. Use energy.")
-    field = as_field("u", u, grid, leading_axes=True)
+        raise NotOffered(f"Only Strang has a modified energy, got method={method!r}. Use energy.")
+    state = as_state(equation, grid, "u", u, stacked=True)
     dt = checks.known(checks.as_scalar("dt", dt))
-    equation, valid = bind(equation, grid, field.dtype)
-    valid = valid & checks.require_positive("dt", dt) & method._check(equation, grid, dt)
-    return _modified_energy(equation, grid, field, checks.cast(dt, field.dtype), method, valid)
+    dynamics, valid = discretise(equation, grid, dtype_of(state), forced=False)
+    valid = valid & checks.require_positive("dt", dt) & scheme_for(method, dynamics).allows(dt)
+    return _evaluate(dynamics, valid, state, checks.cast(dt, dtype_of(state)), method)
 
 
 @jax.jit
-def _modified_energy(
-    equation: AllenCahn, grid: Grid, u: jax.Array, dt: jax.Array, method: Strang, valid: jax.Array
-) -> jax.Array:
-    potential, tau = equation.potential, equation.mobility * dt
-    spread = equation.eps**2 * tau
-    react = prepare_reaction(method._reaction_for(potential), equation, grid, dt, Use.MANY_STEPS)
-
-    def density(z: jax.Array) -> jax.Array:
-        if isinstance(react.reaction, closed_form.ClosedForm):
-            return closed_form.modified_density(tau, z)
-        spec = blocks.field_spec(grid.sharding)
-        return blocks.on_blocks(grid.sharding, modified_density, (spec, react.specs(grid)), spec)(
-            z, react
-        )
-
-    def of_field(u: jax.Array) -> jax.Array:
-        steady = walls.steady_state(grid, u.dtype)
-        offset = u - steady
-        lost = filter_modes(grid, offset, lambda values: -jnp.expm1(spread * total(values)))
-        half_step = potential._confine(steady + Diffuse(grid, spread / 2)(offset))
-        value = grid.integrate(offset * lost / (2 * tau) + density(half_step))
-        value += equation.eps**2 / 2 * walls.steady_gradient_energy(grid, u.dtype)
-        return nan_unless(
-            valid & equation._admits("u", checks.largest_magnitude(u)), value, (equation, u, dt)
-        )
-
-    return for_each_field(of_field, grid, u)
+def _evaluate(dynamics: Dynamics, valid: Bool, u: State, dt: jax.Array, by: Strang) -> jax.Array:
+    return of_each_state(dynamics.modified_energy(by.reaction, dt), dynamics, valid, u, dt)

@@ -1,94 +1,101 @@
-"""What the solver asks of a method."""
+"""A method as users hold it, and as the solver uses it."""
 
 import abc
-import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import checks
-from jaxstrang._base.errors import flag
-from jaxstrang._model.grid import Grid
+from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
+from jaxstrang._base.errors import first_failure
+from jaxstrang._base.pytree import select
+from jaxstrang._base.settings import Setting
+from jaxstrang._equations.protocol import Dynamics, Workload
+
+Outcome = tuple[PyTree, jax.Array]  # What a step gives, and its status.
 
 
-class Use(enum.Enum):
-    """How much a stepper will be used, and so how much preparation pays."""
+class Method(Setting, abc.ABC):
+    """The settings of a time-stepping method."""
 
-    MANY_STEPS = enum.auto()
-    ONE_STEP = enum.auto()
-    RARELY = enum.auto()  # The time to compile it matters more than the time to run it.
+    @abc.abstractmethod
+    def _scheme(self, dynamics: Dynamics) -> "Scheme":
+        """Refuse an equation that the method cannot run."""
+
+
+def scheme_for(method: Method, dynamics: Dynamics) -> "Scheme":
+    """The method, applied to an equation."""
+    checks.require_type("method", method, Method, "js.Strang()")
+    return method._scheme(dynamics)
+
+
+class Moment(NamedTuple):
+    """When a step starts, and its index in the run."""
+
+    t: jax.Array
+    step: jax.Array
 
 
 class Stepper(NamedTuple):
-    """A method made ready for one step length. Its state is its own business."""
+    """Steps of one length. What it carries from one to the next is its own business."""
 
-    enter: Callable[[jax.Array], Any]  # field → state
-    advance: Callable[[Any, jax.Array], tuple[Any, jax.Array]]  # state, time → state, status
-    read: Callable[[Any, Use], jax.Array]  # state, how often → field
+    enter: Callable[[State], PyTree]
+    advance: Callable[[PyTree, Moment], Outcome]
+    read: Callable[[PyTree, Workload], State]
 
 
 class Attempt(NamedTuple):
     """A step with an estimate of its error, which goes as dt to the power `error_order`."""
 
-    u: jax.Array
-    error: jax.Array
+    u: State
+    error: State
     status: jax.Array
     error_order: int
 
 
-class Method(abc.ABC):
-    """A time-stepping method."""
+class Scheme(abc.ABC):
+    """A method for one equation on one grid. Only `stepper` is required."""
 
-    _order = 2
-
-    def _check(self, equation: Any, grid: Grid, dt: Any) -> checks.Verdict:
-        """Refuse what the method cannot do, and tell whether a step of `dt`, if any, is defined."""
-        return True
-
-    def _admits(self, equation: Any, name: str, largest: Any) -> checks.Verdict:
-        """Whether the method can start from a field whose largest magnitude is given."""
-        return True
-
-    def _warn_if_doubtful(self, equation: Any, grid: Grid, dt: Any) -> None:
-        """Warn of what will run, but not as well as promised."""
-        return
+    order = 2
 
     @abc.abstractmethod
-    def _prepare(self, equation: Any, grid: Grid, dt: jax.Array, use: Use) -> Stepper:
+    def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
         """Compute what every step of length `dt` has in common."""
 
-    def _step(
-        self, equation: Any, grid: Grid, u: jax.Array, t: jax.Array, dt: jax.Array, use: Use
-    ) -> tuple[jax.Array, jax.Array]:
-        """One step from field to field, and its status."""
-        stepper = self._prepare(equation, grid, dt, use)
-        state, status = stepper.advance(stepper.enter(u), t)
-        return stepper.read(state, use), status
+    def step(self, u: State, now: Moment, dt: jax.Array, workload: Workload) -> Outcome:
+        """One step from state to state."""
+        stepper = self.stepper(dt, workload)
+        carried, status = stepper.advance(stepper.enter(u), now)
+        return stepper.read(carried, workload), status
 
-    def _longest_step(self, equation: Any) -> Any:
-        """The longest step to allow under step control."""
-        return jnp.inf
-
-    def _attempt(
-        self, equation: Any, grid: Grid, u: jax.Array, t: jax.Array, dt: jax.Array
-    ) -> Attempt:
+    def attempt(self, u: State, now: Moment, dt: jax.Array) -> Attempt:
         """Two half steps, with one whole step to gauge them."""
 
-        def one_step(carry: Any, shares: jax.Array) -> tuple[Any, None]:
+        def one_step(carry: PyTree, shares: jax.Array) -> tuple[PyTree, None]:
             (latest, whole, status), (offset, length) = carry, shares
-            start = jnp.where(offset > 0, latest, u)
-            end, outcome = self._step(
-                equation, grid, start, t + offset * dt, length * dt, Use.ONE_STEP
-            )
-            return (
-                end,
-                jnp.where(length == 1, end, whole),
-                flag(status, outcome == 0, outcome),
-            ), None
+            start, then = select(offset > 0, latest, u), now._replace(t=now.t + offset * dt)
+            end, outcome = self.step(start, then, length * dt, Workload.ONE_STEP)
+            return (end, select(length == 1, end, whole), first_failure(status, outcome)), None
 
         shares = jnp.array([[0, 1], [0, 0.5], [0.5, 0.5]], dt.dtype)
         (halves, whole, status), _ = lax.scan(one_step, (u, u, jnp.int32(0)), shares)
-        return Attempt(halves, (halves - whole) / (2**self._order - 1), status, self._order + 1)
+        error = jax.tree.map(lambda x, y: (x - y) / (2**self.order - 1), halves, whole)
+        return Attempt(halves, error, status, self.order + 1)
+
+    def admits(self, name: str, largest: PyTree) -> Bool:
+        """Whether it can start from a state whose fields have these largest magnitudes."""
+        return True
+
+    def allows(self, dt: Array) -> Bool:
+        """Whether a step of this length is defined."""
+        return True
+
+    def longest_step(self) -> Number:
+        """The longest step to allow under step control."""
+        return jnp.inf
+
+    def warn_if_doubtful(self, dt: Array | None) -> None:
+        """Warn of what will run, but not as well as promised. Adaptive steps have no `dt`."""
+        return

@@ -1,34 +1,21 @@
 """Strang splitting."""
 
-import dataclasses
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
-from jaxstrang._base import checks
-from jaxstrang._base.errors import Status, flag
-from jaxstrang._base.pytree import pytree
-from jaxstrang._flows import diffusion
-from jaxstrang._flows.exact import ExactFlow
-from jaxstrang._flows.prrk import PRRK
-from jaxstrang._flows.reaction import Reaction
-from jaxstrang._methods.protocol import Method, Stepper, Use
-from jaxstrang._methods.splitting import (
-    prepare_diffusions,
-    prepare_reaction,
-    react_with_source,
-    suited_to,
-)
-from jaxstrang._model import walls
-from jaxstrang._model.equation import AllenCahn
-from jaxstrang._model.grid import Grid
-from jaxstrang._model.logarithmic import Logarithmic
-from jaxstrang._model.potentials import Potential
+from jaxstrang._base import Array, Bool, Number, State, checks
+from jaxstrang._base.errors import Status, fail_unless, warn
+from jaxstrang._base.pytree import member, pytree, select
+from jaxstrang._equations.protocol import Dynamics, Workload
+from jaxstrang._methods.linear import Linear
+from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper
+from jaxstrang._potentials.reaction import Reaction
+from jaxstrang._space import diffusion
+
+_ADVICE = "Strang(reaction=ExactFlow()) has no such limit."
 
 
-@pytree("reaction", "diffusion")
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@pytree("reaction", "diffusion", kw_only=True)
 class Strang(Method):
     """The second-order splitting uⁿ⁺¹ = S_L(τ/2) S_N(τ) S_L(τ/2) uⁿ of Li, Quan and Xu.
 
@@ -55,44 +42,61 @@ class Strang(Method):
         checks.require_type("reaction", self.reaction, Reaction | None, "js.PRRK()")
         checks.require_choice("diffusion", self.diffusion, diffusion.CHOICES)
 
-    def _reaction_for(self, potential: Potential) -> Reaction:
-        return self.reaction or (PRRK() if isinstance(potential, Logarithmic) else ExactFlow())
+    def _scheme(self, dynamics: Dynamics) -> Scheme:
+        return _Strang(self, dynamics)
 
-    def _check(self, equation: AllenCahn, grid: Grid, dt: Any) -> checks.Verdict:
-        diffusion.check_choice(self.diffusion, grid)
-        reaction = self._reaction_for(equation.potential)
-        mobility = checks.known(equation.mobility)
-        return dt is None or reaction._check_step(equation.potential, dt, mobility)
 
-    def _warn_if_doubtful(self, equation: AllenCahn, grid: Grid, dt: Any) -> None:
-        reaction = self._reaction_for(equation.potential)
-        if dt is not None:
-            reaction._warn_if_doubtful(equation.potential, dt, checks.known(equation.mobility))
+class _Strang(Scheme):
+    def __init__(self, method: Strang, dynamics: Dynamics) -> None:
+        diffusion.check_choice(method.diffusion, dynamics.grid)
+        self.dynamics, self.choice = dynamics, method.diffusion
+        self.reaction = dynamics.remainder_flow(method.reaction)
 
-    def _longest_step(self, equation: AllenCahn) -> Any:
-        longest = self._reaction_for(equation.potential)._longest_tau(equation.potential)
-        return jnp.min(longest / equation.mobility)
+    def step(self, u: State, now: Moment, dt: jax.Array, workload: Workload) -> Outcome:
+        linear = Linear(self.dynamics, self.choice)
+        half, prepared = linear.flow(dt / 2, workload), self.reaction.prepare(dt, workload)
+        u = linear.advance(half, u)  # S_L(τ/2)
+        u, converged = self.reaction.advance(u, now.t, dt, prepared)  # S_N(τ)
+        u = linear.advance(half, u)  # S_L(τ/2)
+        return self.dynamics.confine(u), fail_unless(Status.OK, converged, Status.NOT_CONVERGED)
 
-    def _prepare(self, equation: AllenCahn, grid: Grid, dt: jax.Array, use: Use) -> Stepper:
-        react = prepare_reaction(self._reaction_for(equation.potential), equation, grid, dt, use)
-        steady = walls.steady_state(grid, dt.dtype)
-        dts = jnp.stack([dt / 2, dt])
-        flows = prepare_diffusions(self.diffusion, equation, grid, dts, use)
+    def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
+        """In a run, S_L(τ/2) S_L(τ/2) = S_L(τ). So a step owes its last factor to the next."""
+        linear, prepared = Linear(self.dynamics, self.choice), self.reaction.prepare(dt, workload)
+        half_and_whole = jax.vmap(lambda t: linear.flow(t, workload))(jnp.stack([dt / 2, dt]))
 
-        def diffuse(u: jax.Array, whole: Any, use: Use) -> jax.Array:
-            flow = jax.tree.map(lambda x: jnp.where(whole, x[1], x[0]), flows)
-            return steady + suited_to(use, flow)(u - steady)
+        def advance(carried: tuple[State, jax.Array], now: Moment) -> Outcome:
+            v, owes = carried
+            v = linear.advance(member(half_and_whole, owes.astype(jnp.int32)), v)
+            v, converged = self.reaction.advance(v, now.t, dt, prepared)
+            return (v, jnp.array(True)), fail_unless(Status.OK, converged, Status.NOT_CONVERGED)
 
-        # The state is the field after a reaction. The half step of diffusion that it still owes
-        # is merged with the first half of the next step, or made up when the field is read.
-        def advance(state: Any, t: jax.Array) -> tuple[Any, jax.Array]:
-            v, owes = state
-            v = diffuse(v, owes, use)
-            v, converged = react_with_source(react, equation, grid, v, t, dt)
-            return (v, jnp.array(True)), flag(Status.OK, converged, Status.NOT_CONVERGED)
-
-        def read(state: Any, use: Use) -> jax.Array:
-            v, owes = state
-            return equation.potential._confine(jnp.where(owes, diffuse(v, False, use), v))
+        def read(carried: tuple[State, jax.Array], workload: Workload) -> State:
+            (v, owes), seldom = carried, workload is Workload.OCCASIONAL
+            half = linear.flow(dt / 2, workload) if seldom else member(half_and_whole, 0)
+            return self.dynamics.confine(select(owes, linear.advance(half, v), v))
 
         return Stepper(lambda u: (u, jnp.array(False)), advance, read)
+
+    def allows(self, dt: Array) -> Bool:
+        if (rate := self.reaction.implicit_rate) is None:
+            return True
+        complaint = (
+            "dt = {:g} is too large for PRRK, whose stages have a unique solution only for "
+            f"dt < {{:.4g}}. {_ADVICE}"
+        )
+        unique = checks.cast(dt, rate.dtype) * rate < 1
+        return checks.require(unique, lambda: complaint.format(dt, 1 / rate), dt, rate)
+
+    def longest_step(self) -> Number:
+        """The longest for which the paper's theorems hold."""
+        rate = self.reaction.implicit_rate
+        return jnp.inf if rate is None else 1 / (3 * rate)
+
+    def warn_if_doubtful(self, dt: Array | None) -> None:
+        longest = self.longest_step()
+        if dt is not None and not checks.is_traced(dt, longest) and dt > (1 + 1e-6) * longest:
+            warn(
+                f"dt = {dt:g} is beyond {longest:.4g}, the largest step for which PRRK is proved "
+                f"to keep the bound and to dissipate the modified energy. {_ADVICE}"
+            )

@@ -1,1 +1,1 @@
-"""The time loop. Knows nothing of which method or potential it runs."""
+"""The time loop. Knows nothing of which method or equation it runs."""

@@ -1,18 +1,18 @@
 """Steps whose length follows an estimate of their error."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base.checkpoint import worth_keeping
-from jaxstrang._base.errors import Status, flag
-from jaxstrang._base.pytree import pytree
-from jaxstrang._methods.protocol import Method
-from jaxstrang._model.grid import Grid
-from jaxstrang._solver.control import Controller, Health, Position
+from jaxstrang._base import Array, State
+from jaxstrang._base.checkpoint import saved_for_reverse
+from jaxstrang._base.errors import Status, fail_unless
+from jaxstrang._base.pytree import dtype_of, pytree, select
+from jaxstrang._methods.protocol import Moment, Outcome, scheme_for
+from jaxstrang._solver.control import Controller, Position
+from jaxstrang._solver.problem import Problem
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 4.0
 
@@ -24,26 +24,19 @@ class _Clock(NamedTuple):
 
 
 @pytree()
-@dataclasses.dataclass(frozen=True)
 class AdaptiveSteps:
     """Steps with a root-mean-square error of at most `tol`, cut short to land on each stop."""
 
-    tol: Any
-    elapsed: Any  # At each stop.
-    max_steps: Any
+    tol: Array
+    elapsed: Array  # At each stop.
+    max_steps: Array
 
-    def prepare(
-        self,
-        equation: Any,
-        grid: Grid,
-        method: Method,
-        times: jax.Array,
-        dtype: Any,
-        differentiable: bool,
-    ) -> Controller:
-        frozen, tol = lax.stop_gradient(equation), self.tol.astype(dtype)
-        first = (frozen._time_scale() / 10).astype(times.dtype)
-        limits = method._longest_step(frozen), frozen._step_to_see_source(self.elapsed[-1])
+    def prepare(self, problem: Problem, times: jax.Array, differentiable: bool) -> Controller:
+        dynamics, dtype = problem.safe_dynamics(), dtype_of(problem.u)
+        frozen, tol = lax.stop_gradient(dynamics), self.tol.astype(dtype)
+        scheme, first = scheme_for(problem.method, frozen), frozen.time_scale() / 10
+        first = jnp.asarray(first).astype(times.dtype)
+        limits = scheme.longest_step(), frozen.longest_step(jnp.asarray(self.elapsed[-1]))
         longest = jnp.minimum(*(jnp.asarray(limit).astype(times.dtype) for limit in limits))
 
         def advance(position: Position, stop: jax.Array) -> Position:
@@ -52,60 +45,50 @@ class AdaptiveSteps:
             lands = left <= proposed
             # Two even steps are better than a full one and a sliver.
             length = jnp.where(lands, left, jnp.minimum(proposed, left / 2))
-            when = (times[0] + elapsed).astype(dtype), length.astype(dtype)
-            trial = method._attempt(frozen, grid, lax.stop_gradient(u), *when)
+            now, dt = Moment((times[0] + elapsed).astype(dtype), health.steps), length.astype(dtype)
+            trial = scheme.attempt(lax.stop_gradient(u), now, dt)
             ratio = jnp.where(trial.status == 0, _rms(trial.error) / tol, jnp.inf)
-            ratio = worth_keeping(jnp.where(ratio < jnp.inf, ratio, jnp.inf).astype(times.dtype))
+            ratio = saved_for_reverse(jnp.fmin(ratio, jnp.inf).astype(times.dtype))  # Not NaN.
             accepted = ratio <= 1
             resolvable = tol >= 2 * float(jnp.finfo(dtype).eps) * _rms(lax.stop_gradient(u))
             reached_u = trial.u
             if differentiable:
                 # Taken again, with no length if rejected: a blow-up would put NaN in derivatives.
-                kept = jnp.where(accepted, when[1], 0)
-                reached_u = method._attempt(equation, grid, u, when[0], kept).u
-            u = jnp.where(accepted, reached_u, u)
+                kept = jnp.where(accepted, dt, 0)
+                reached_u = scheme_for(problem.method, dynamics).attempt(u, now, kept).u
+            u = select(accepted, reached_u, u)
 
             factor = _SAFETY * ratio ** (-1 / trial.error_order)
             wanted = length * jnp.clip(factor, _MOST_SHRINKING, _MOST_GROWTH)
             # A step that was cut short says little against the length proposed before.
-            wanted = jnp.where(
-                accepted, jnp.maximum(wanted, jnp.minimum(proposed, length * factor)), wanted
-            )
-            reached = jnp.where(lands, self.elapsed[stop], elapsed + length)
-            clock = _Clock(
-                jnp.where(accepted, reached, elapsed), jnp.minimum(wanted, longest), attempts + 1
-            )
+            earlier = jnp.minimum(proposed, length * factor)
+            wanted = jnp.where(accepted, jnp.maximum(wanted, earlier), wanted)
+            reached = select(accepted, select(lands, self.elapsed[stop], elapsed + length), elapsed)
+            clock = _Clock(reached, jnp.minimum(wanted, longest), attempts + 1)
 
             shortest = 4 * float(jnp.finfo(times.dtype).eps) * jnp.maximum(elapsed, 1e-6 * first)
-            cause = flag(trial.status, False, Status.TOLERANCE_UNREACHABLE)
-            status = flag(Status.OK, resolvable, Status.TOLERANCE_UNREACHABLE)
-            status = flag(status, accepted | (wanted > shortest), cause)
+            cause = fail_unless(trial.status, False, Status.TOLERANCE_UNREACHABLE)
+            status = fail_unless(Status.OK, resolvable, Status.TOLERANCE_UNREACHABLE)
+            status = fail_unless(status, accepted | (wanted > shortest), cause)
             stepped = health.after_step(status, times[0] + clock.elapsed)
-            health = Health(
-                stepped.status, jnp.where(accepted, stepped.steps, health.steps), stepped.time
-            )
-            return Position(u, clock, health)
+            steps = jnp.where(accepted, stepped.steps, health.steps)
+            return Position(u, clock, stepped._replace(steps=steps))
 
         def short_of(position: Position, stop: jax.Array) -> jax.Array:
-            clock, running = position.clock, position.health.status == 0
-            return (
-                running & (clock.elapsed < self.elapsed[stop]) & (clock.attempts < self.max_steps)
-            )
+            running = (position.health.status == 0) & (position.clock.attempts < self.max_steps)
+            return running & (position.clock.elapsed < self.elapsed[stop])
 
-        def read(position: Position, stop: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def read(position: Position, stop: jax.Array) -> Outcome:
             arrived = position.clock.elapsed >= self.elapsed[stop]
-            return position.state, flag(Status.OK, arrived, Status.MAX_STEPS)
+            return position.carried, fail_unless(Status.OK, arrived, Status.MAX_STEPS)
 
-        return Controller(
-            start=lambda u, health: Position(
-                u, _Clock(jnp.zeros_like(first), jnp.minimum(first, longest), jnp.int32(0)), health
-            ),
-            short_of=short_of,
-            advance=advance,
-            read=read,
-            fraction_done=lambda p: jnp.float32(0.999 * p.clock.elapsed / self.elapsed[-1]),
-        )
+        def fraction_done(position: Position) -> jax.Array:
+            return jnp.float32(0.999 * position.clock.elapsed / self.elapsed[-1])
+
+        clock = _Clock(jnp.zeros_like(first), jnp.minimum(first, longest), jnp.int32(0))
+        return Controller(problem.u, clock, short_of, advance, read, fraction_done)
 
 
-def _rms(u: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.mean(u**2))
+def _rms(u: State) -> jax.Array:
+    fields = jax.tree.leaves(u)
+    return jnp.sqrt(sum((x**2).sum() for x in fields) / sum(x.size for x in fields))

@@ -1,90 +1,96 @@
 """The time loop, in two forms: a lean one to run, and a checkpointed one to differentiate."""
 
-import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxstrang._base import Array, Bool, PyTree, State, T
 from jaxstrang._base.batching import batch_any, batch_max, when
-from jaxstrang._base.checkpoint import checkpointed_while, keeping_little, repeat
-from jaxstrang._base.derivatives import sparse_jvp
-from jaxstrang._base.errors import Status, flag
-from jaxstrang._base.nans import nan_unless
+from jaxstrang._base.checkpoint import checkpointed_while, recomputed_in_reverse, repeat
+from jaxstrang._base.checks import is_traced
+from jaxstrang._base.derivatives import nan_unless, sparse_jvp
+from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.progress import report
-from jaxstrang._base.pytree import pytree
-from jaxstrang._base.staging import Staged
-from jaxstrang._model.grid import within_mesh
-from jaxstrang._solver.control import Health, Position
-from jaxstrang._solver.launch import Launch
+from jaxstrang._base.pytree import dtype_of, everywhere, pytree
+from jaxstrang._base.quirks import for_custom_rule
+from jaxstrang._base.tracing import TracedFunction
+from jaxstrang._solver.adaptive import AdaptiveSteps
+from jaxstrang._solver.control import FixedSteps, Health, Position
+from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
+from jaxstrang._space.grid import jit_on_grid
 
 _STEPS_BETWEEN_REPORTS = 32
 
+_Values = tuple[State, PyTree]  # What is kept and what is observed, at one stop or stacked.
+_Carry = tuple[Position, _Values]
+
 
 @pytree("progress")
-@dataclasses.dataclass(frozen=True)
 class Run:
     """Everything that the loop needs."""
 
-    launch: Launch
+    problem: Problem
     schedule: Schedule
-    control: Any
-    observe: Staged | None
+    control: FixedSteps | AdaptiveSteps
+    observe: TracedFunction | None
     progress: bool
 
 
 class Legs(NamedTuple):
-    """For reverse mode a run is cut into at most `bound` legs, each ending at or before a stop."""
+    """For reverse mode a run is cut into at most `most` legs, each ending at or before a stop."""
 
-    bound: int
+    most: int
     steps_each: int
 
 
 class Outputs(NamedTuple):
-    us: jax.Array
-    observed: Any
+    us: State
+    observed: PyTree
     health: Health
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def integrate(legs: Legs, run: Run) -> Outputs:
-    """Carry out the run."""
+    """Carry out the run. A rule for derivatives is most of the cost of a short eager call."""
+    return _integrate(legs, for_custom_rule(run)) if is_traced(run) else _run_directly(run)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _integrate(legs: Legs, run: Run) -> Outputs:
     return _run_directly(run)
 
 
-@functools.partial(integrate.defjvp, symbolic_zeros=True)
-def _integrate_jvp(legs: Legs, primals: Any, tangents: Any) -> Any:
+@functools.partial(_integrate.defjvp, symbolic_zeros=True)
+def _integrate_jvp(legs: Legs, primals: tuple[Run], tangents: PyTree) -> tuple[Outputs, Outputs]:
     return sparse_jvp(functools.partial(_run_in_legs, legs), primals, tangents)
 
 
-@jax.jit
-@within_mesh
+@jit_on_grid
 def _run_directly(run: Run) -> Outputs:
     loop = _Loop(run, differentiable=False)
 
-    def to_stop(carry: Any, stop: jax.Array) -> tuple[Any, None]:
+    def to_stop(carry: _Carry, stop: jax.Array) -> tuple[_Carry, None]:
         position, buffers = carry
         position = lax.while_loop(
             lambda position: loop.controller.short_of(position, stop),
             lambda position: loop.watch(loop.controller.advance(position, stop), sparingly=True),
             position,
         )
-        health, values = loop.sample(position, stop)
+        health, values = loop.sample(position, stop, True)
         return (position._replace(health=health), loop.store(buffers, values, stop)), None
 
     stops = jnp.arange(len(run.schedule.times), dtype=jnp.int32)
     return loop.finish(*lax.scan(to_stop, loop.start(), stops)[0])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@within_mesh
+@functools.partial(jit_on_grid, static_argnums=[0])
 def _run_in_legs(legs: Legs, run: Run) -> Outputs:
     loop, last = _Loop(run, differentiable=True), len(run.schedule.times) - 1
 
-    def leg(carry: Any) -> Any:
+    def leg(carry: tuple[Position, _Values, jax.Array]) -> tuple[Position, _Values, jax.Array]:
         position, buffers, stops_made = carry
         stop = jnp.minimum(stops_made, last)
 
@@ -92,7 +98,7 @@ def _run_in_legs(legs: Legs, run: Run) -> Outputs:
             short = loop.controller.short_of(position, stop)
             return when(short, lambda: loop.controller.advance(position, stop), position)
 
-        position = repeat(keeping_little(step_if_short), legs.steps_each)(position)
+        position = repeat(recomputed_in_reverse(step_if_short), legs.steps_each)(position)
         arrived = ~loop.controller.short_of(position, stop)
         unchanged = position.health, loop.blank()
         health, values = when(arrived, lambda: loop.sample(position, stop, arrived), unchanged)
@@ -103,7 +109,7 @@ def _run_in_legs(legs: Legs, run: Run) -> Outputs:
         lambda carry: carry[2] <= last,
         leg,
         (*loop.start(), jnp.int32(0)),
-        bound=legs.bound,
+        most=legs.most,
         watch=lambda carry: (loop.watch(carry[0]), *carry[1:]),
     )
     return loop.finish(position, buffers)
@@ -113,55 +119,43 @@ class _Loop:
     """What both forms of the loop share: the start, the outputs and the progress bar."""
 
     def __init__(self, run: Run, *, differentiable: bool) -> None:
-        self.run, self.launch, self.schedule = run, run.launch, run.schedule
-        self.dtype = run.launch.u.dtype
-        self.controller = run.control.prepare(
-            run.launch.safe_equation(),
-            run.launch.grid,
-            run.launch.method,
-            run.schedule.times,
-            self.dtype,
-            differentiable,
-        )
+        self.run, self.problem, self.schedule = run, run.problem, run.schedule
+        self.times = jnp.asarray(run.schedule.times)
+        self.controller = run.control.prepare(run.problem, self.times, differentiable)
 
-    def blank(self) -> tuple[jax.Array, Any]:
+    def blank(self) -> _Values:
         shapes = self.run.observe.program.result if self.run.observe else None
-        return jnp.zeros_like(self.launch.u), jax.tree.map(jnp.zeros_like, shapes)
+        return jax.tree.map(jnp.zeros_like, (self.problem.u, shapes))
 
-    def start(self) -> tuple[Position, Any]:
+    def start(self) -> _Carry:
         if self.run.progress:
             report(jnp.float32(0), first=True)
-        health = Health(self.launch.status(), jnp.int32(0), self.schedule.times[0])
-        field, observed = self.blank()
+        health = Health(self.problem.status(), jnp.int32(0), self.times[0])
         # The spare slot takes what the stops after the last observation write.
-        buffers = (
-            _stack(field, self.schedule.field_count),
-            _stack(observed, self.schedule.observed_count + 1),
-        )
-        return self.controller.start(self.launch.u, health), buffers
+        counts = self.schedule.field_count, self.schedule.observed_count + 1
+        kept, observed = map(_stack, self.blank(), counts)
+        return Position(self.controller.carried, self.controller.clock, health), (kept, observed)
 
-    def sample(self, position: Position, stop: jax.Array, due: Any = True) -> tuple[Health, Any]:
+    def sample(self, position: Position, stop: jax.Array, due: Bool) -> tuple[Health, _Values]:
         u, outcome = self.controller.read(position, stop)
         # A member that is only keeping its batch company has not failed by being short of the stop.
-        status = flag(position.health.status, (outcome == 0) | jnp.logical_not(due), outcome)
-        status = flag(status, jnp.isfinite(u).all(), Status.BLOW_UP)
-        ok, time = status == 0, self.schedule.times[stop]
-        u = nan_unless(ok, u, (self.launch.equation, self.launch.u))
+        status = fail_unless(position.health.status, (outcome == 0) | jnp.logical_not(due), outcome)
+        status = fail_unless(status, everywhere(jax.tree.map(jnp.isfinite, u)), Status.BLOW_UP)
+        ok, time = status == 0, self.times[stop]
+        u = nan_unless(ok, u, self.problem)
         observed = self.blank()[1]
         if (observe := self.run.observe) is not None:
             observed = lax.cond(
                 batch_any(self.schedule.observes[stop]),
-                lambda: jax.tree.map(
-                    lambda x: nan_unless(ok, x), observe(time.astype(self.dtype), u)
-                ),
+                lambda: nan_unless(ok, observe(time.astype(dtype_of(u)), u)),
                 lambda: observed,
             )
         health = Health(status, position.health.steps, jnp.where(ok, time, position.health.time))
         return health, (u, observed)
 
-    def store(self, buffers: Any, values: Any, stop: jax.Array) -> Any:
-        slots = self.schedule.field_slots[stop], self.schedule.observed_slots[stop]
-        return tuple(map(_write, buffers, values, slots))
+    def store(self, buffers: _Values, values: _Values, stop: jax.Array) -> _Values:
+        kept = _write(buffers[0], values[0], self.schedule.field_slots[stop])
+        return kept, _write(buffers[1], values[1], self.schedule.observed_slots[stop])
 
     def watch(self, position: Position, *, sparingly: bool = False) -> Position:
         if self.run.progress:
@@ -170,7 +164,7 @@ class _Loop:
             lax.cond(due, lambda: report(fraction), lambda: None)
         return position
 
-    def finish(self, position: Position, buffers: Any) -> Outputs:
+    def finish(self, position: Position, buffers: _Values) -> Outputs:
         if self.run.progress:
             # Depending on the last position keeps this report from running ahead of the loop.
             report(jnp.where(position.health.steps >= 0, jnp.float32(1), 0))
@@ -178,11 +172,9 @@ class _Loop:
         return Outputs(us, jax.tree.map(lambda x: x[:-1], observed), position.health)
 
 
-def _stack(tree: Any, count: int) -> Any:
+def _stack(tree: T, count: int) -> T:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
 
 
-def _write(buffers: Any, values: Any, slot: jax.Array) -> Any:
-    return jax.tree.map(
-        lambda b, x: lax.dynamic_update_index_in_dim(b, x, slot, 0), buffers, values
-    )
+def _write(into: T, values: T, slot: Array) -> T:
+    return jax.tree.map(lambda b, x: lax.dynamic_update_index_in_dim(b, x, slot, 0), into, values)

@@ -1,11 +1,11 @@
 """From a schedule and `dt` or `tol` to step control, and to the legs that reverse mode needs."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstrang._base import checks
+from jaxstrang._base import Array, Bool, Number, checks
 from jaxstrang._base.errors import warn
 from jaxstrang._solver import schedule as scheduling
 from jaxstrang._solver.adaptive import AdaptiveSteps
@@ -20,14 +20,14 @@ _LONGEST_ADAPTIVE_LEG = 8  # Each of these steps stores several fields.
 
 
 def fixed_steps(
-    xp: Any, times: Any, round_off: Any, dt: Any, max_steps: int | None, times_ok: checks.Verdict
+    xp: ModuleType, times: Array, round_off: Array, dt: Array, max_steps: int | None, times_ok: Bool
 ) -> tuple[FixedSteps, Legs]:
     with np.errstate(over="ignore", invalid="ignore"):
         steps, remainders = scheduling.place_on_steps(xp, times, round_off, dt)
     if xp is jnp:
         max_steps = max_steps or DEFAULT_MAX_STEPS
         steps = jnp.where(times_ok, jnp.minimum(steps, 2 * STEP_LIMIT), 0).astype(jnp.int32)
-        control = FixedSteps(dt, steps, jnp.where(times_ok, remainders, 0), np.int32(max_steps))
+        control = FixedSteps(dt, steps, jnp.where(times_ok, remainders, 0), jnp.int32(max_steps))
         return control, Legs(len(times) + max_steps // _LONGEST_LEG, min(max_steps, _LONGEST_LEG))
     if not steps[-1] <= (max_steps or STEP_LIMIT):
         limit = f"max_steps = {max_steps:,}" if max_steps else f"the limit of {STEP_LIMIT:,}"
@@ -44,7 +44,7 @@ def fixed_steps(
     return FixedSteps(dt, steps, remainders if remainders.any() else None, steps[-1]), legs
 
 
-def warn_of_round_off(times: Any, dt: Any, time_scale: Any, dtype: np.dtype) -> None:
+def warn_of_round_off(times: Array, dt: Array, time_scale: Number, dtype: np.dtype) -> None:
     """Steps that move the field by only a few ulp all round the same way, and that adds up."""
     if checks.is_traced(times, dt, time_scale):
         return
@@ -56,7 +56,7 @@ def warn_of_round_off(times: Any, dt: Any, time_scale: Any, dtype: np.dtype) -> 
         )
 
 
-def adaptive_steps(times: Any, tol: Any, max_steps: int | None) -> tuple[AdaptiveSteps, Legs]:
+def adaptive_steps(times: Array, tol: Array, max_steps: int | None) -> tuple[AdaptiveSteps, Legs]:
     max_steps = max_steps or DEFAULT_MAX_ATTEMPTS
     legs = Legs(len(times) + max_steps // _LONGEST_ADAPTIVE_LEG, _LONGEST_ADAPTIVE_LEG)
-    return AdaptiveSteps(tol, times - times[0], np.int32(max_steps)), legs
+    return AdaptiveSteps(tol, times - times[0], np.array(max_steps, np.int32)), legs

@@ -1,47 +1,46 @@
 """When the outputs are due, and where they fall among fixed steps."""
 
-import dataclasses
-from typing import Any
+from types import ModuleType
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstrang._base import checks
-from jaxstrang._base.derivatives import for_custom_rule
+from jaxstrang._base import Array, Bool, Number, checks
 from jaxstrang._base.pytree import pytree
+from jaxstrang._base.quirks import for_custom_rule
 
 
 @pytree("field_count", "observed_count")
-@dataclasses.dataclass(frozen=True)
 class Schedule:
     """The stops of a run, in order. At each it keeps the field, observes it, or both.
 
     A stop that keeps no field names the next slot to be filled, which a later stop overwrites.
     """
 
-    times: Any
-    field_slots: Any
-    observed_slots: Any
-    observes: Any
+    times: Array
+    field_slots: Array
+    observed_slots: Array
+    observes: Array
     field_count: int
     observed_count: int
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: Array | None) -> ModuleType:
     """NumPy for concrete values, which then keep float64 whatever JAX's mode; else jax.numpy."""
     return jnp if checks.is_traced(values) else np
 
 
-def as_times(name: str, times: Any) -> Any:
+def as_times(name: str, given: object) -> Array:
     """A user's list of times as a 1-D array, in its own precision."""
-    times = constant(name, checks.known(checks.as_real(name, times)))
+    times = constant(name, checks.known(checks.as_real(name, given)))
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"{name} must be a list of times like [0, 1], got shape {times.shape}.")
     return times
 
 
-def constant(name: str, value: Any) -> Any:
+def constant(name: str, value: Array) -> Array:
     """`value`, with any request for its derivative turned into an error."""
 
     @jax.custom_jvp
@@ -49,7 +48,7 @@ def constant(name: str, value: Any) -> Any:
         return value
 
     @guarded.defjvp
-    def refuse(*_: Any) -> Any:
+    def refuse(*_: object) -> NoReturn:
         raise ValueError(
             f"solve has no derivative with respect to {name}. To stretch time, differentiate "
             "with respect to mobility; or loop over js.step, whose dt is differentiable."
@@ -58,52 +57,42 @@ def constant(name: str, value: Any) -> Any:
     return guarded(for_custom_rule(value)) if checks.is_traced(value) else value
 
 
-def widen(xp: Any, value: Any) -> Any:
+def widen(xp: ModuleType, value: Number) -> Array:
     """A time in the best precision that `xp` has."""
     return xp.asarray(value, float)
 
 
-def slack(xp: Any, *times: Any) -> Any:
+def slack(xp: ModuleType, *times: Array) -> Array:
     """A few ulp of each of the times, in its own type or in that of the arithmetic."""
     least = float(np.finfo(widen(xp, 0.0).dtype).eps)
-    return sum(2 * max(float(np.finfo(t.dtype).eps), least) * abs(widen(xp, t)) for t in times)
+    ulps = [max(float(np.finfo(t.dtype).eps), least) * xp.abs(widen(xp, t)) for t in times]
+    return 2 * sum(ulps[1:], ulps[0])
 
 
-def check_times(ts: Any, observe_ts: Any) -> checks.Verdict:
+def check_times(ts: Array, observe_ts: Array | None) -> Bool:
     """Require times in order, with the observations inside the run."""
     valid = _check_order("ts", ts)
     if observe_ts is None:
         return valid
-    xp = namespace(ts, observe_ts)
+    valid, xp = valid & _check_order("observe_ts", observe_ts), namespace(ts, observe_ts)
     first, last = widen(xp, observe_ts[0]), widen(xp, observe_ts[-1])
-    inside = (first >= widen(xp, ts[0]) - slack(xp, ts[0], observe_ts[0])) & (
-        last <= widen(xp, ts[-1]) + slack(xp, ts[-1], observe_ts[-1])
-    )
-    return (
-        valid
-        & _check_order("observe_ts", observe_ts)
-        & checks.require(
-            inside,
-            lambda: (
-                f"observe_ts runs from {first:g} to {last:g}, but must lie within ts, "
-                f"from {ts[0]:g} to {ts[-1]:g}."
-            ),
-        )
-    )
+    inside = first >= widen(xp, ts[0]) - slack(xp, ts[0], observe_ts[0])
+    inside &= last <= widen(xp, ts[-1]) + slack(xp, ts[-1], observe_ts[-1])
+    complaint = "observe_ts runs from {:g} to {:g}, but must lie within ts, from {:g} to {:g}."
+    return valid & checks.require(inside, lambda: complaint.format(first, last, ts[0], ts[-1]))
 
 
-def _check_order(name: str, times: Any) -> checks.Verdict:
-    finite = checks.require(abs(times) < np.inf, lambda: f"{name} must be finite, got {times}.")
+def _check_order(name: str, times: Array) -> Bool:
     ordered = times[1:] >= times[:-1]
 
     def complaint() -> str:
         i = int(np.argmin(ordered))
         return f"{name} must be in increasing order, but {times[i + 1]:g} follows {times[i]:g}."
 
-    return finite & checks.require(ordered, complaint)
+    return checks.require_finite(name, times) & checks.require(ordered, complaint)
 
 
-def merge(xp: Any, ts: Any, observe_ts: Any) -> tuple[Schedule, Any]:
+def merge(xp: ModuleType, ts: Array, observe_ts: Array | None) -> tuple[Schedule, Array]:
     """The schedule, and the round-off in each of its times."""
     if observe_ts is None:
         slots = np.arange(len(ts), dtype=np.int32)
@@ -115,7 +104,7 @@ def merge(xp: Any, ts: Any, observe_ts: Any) -> tuple[Schedule, Any]:
     order = xp.argsort(times, stable=True)
     observes = order < len(observe_ts)
 
-    def count_before(flags: Any) -> Any:
+    def count_before(flags: Array) -> Array:
         return xp.cumsum(flags, dtype=np.int32) - flags.astype(np.int32)
 
     field_slots, observed_slots = count_before(~observes), count_before(observes)
@@ -125,7 +114,9 @@ def merge(xp: Any, ts: Any, observe_ts: Any) -> tuple[Schedule, Any]:
     return schedule, xp.concatenate([slack(xp, observe_ts), slack(xp, ts)])[order]
 
 
-def place_on_steps(xp: Any, times: Any, round_off: Any, dt: Any) -> tuple[Any, Any]:
+def place_on_steps(
+    xp: ModuleType, times: Array, round_off: Array, dt: Array
+) -> tuple[Array, Array]:
     """The whole steps before each time, as floats, and the time that is left over."""
     elapsed, length = times - times[0], widen(xp, dt)
     nearest = xp.round(elapsed / length)

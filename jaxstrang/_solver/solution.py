@@ -1,23 +1,21 @@
 """The result of a run."""
 
-import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 
-from jaxstrang._base import checks
+from jaxstrang._base import Number, PyTree, State, checks
 from jaxstrang._base.errors import CAUSES, SolveError, Status
-from jaxstrang._base.pytree import pytree
+from jaxstrang._base.pytree import dtype_of, pytree
+from jaxstrang._equations.protocol import Equation
 from jaxstrang._methods.protocol import Method
-from jaxstrang._model.equation import AllenCahn
-from jaxstrang._model.grid import Grid
+from jaxstrang._space.grid import Grid
 
 _MEMBERS_LISTED = 8
 
 
-@pytree()
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+@pytree(kw_only=True, eq=False, repr=False)
 class Solution:
     """What `solve` returns. It is a pytree: under `vmap` every array gains a leading axis.
 
@@ -39,22 +37,22 @@ class Solution:
     """
 
     ts: jax.Array
-    us: jax.Array
+    us: State
     observed_ts: jax.Array | None
-    observed: Any
+    observed: PyTree
     steps: jax.Array
     status: jax.Array
     t_reached: jax.Array
-    equation: AllenCahn
+    equation: Equation
     grid: Grid
     method: Method
-    dt: Any
-    tol: Any
+    dt: Number | None
+    tol: Number | None
 
     @property
-    def final(self) -> jax.Array:
+    def final(self) -> State:
         """The field at the last output time."""
-        return self.us[(..., -1, *[slice(None)] * self.grid.ndim)]
+        return jax.tree.map(lambda us: us[(*[slice(None)] * (self.ts.ndim - 1), -1)], self.us)
 
     @property
     def ok(self) -> jax.Array:
@@ -74,12 +72,12 @@ class Solution:
 
     def __repr__(self) -> str:
         made_by = f"  {self.equation}\n  {self.grid}\n  {self.method}"
-        if checks.is_traced(self) or not isinstance(self.us, jax.Array | np.ndarray):
+        if checks.is_traced(self) or not isinstance(self.ts, jax.Array | np.ndarray):
             return f"Solution with us={self.us!r}\n{made_by}"
         ts, steps = np.asarray(self.ts), np.asarray(self.steps)
         batch = f"batch {steps.shape} of " if steps.ndim else ""
         lines = [
-            f"Solution: {batch}{ts.shape[-1]} {self.us.dtype} fields from t = {ts.min():g} to "
+            f"Solution: {batch}{ts.shape[-1]} {dtype_of(self.us)} fields from t = {ts.min():g} to "
             f"{ts.max():g}, in {'up to ' * bool(batch)}{steps.max()} steps",
             f"  {describe_failure(self) or 'ok'}",
         ]

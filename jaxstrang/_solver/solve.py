@@ -1,40 +1,41 @@
 """The entry point: from a user's arguments to a run, and from its outputs to a `Solution`."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxstrang._base import checks, memory
-from jaxstrang._base.derivatives import for_custom_rule
+from jaxstrang._base import Array, PyTree, State, checks, memory
 from jaxstrang._base.errors import warn
-from jaxstrang._base.staging import Staged, stage
+from jaxstrang._base.pytree import dtype_of
+from jaxstrang._base.tracing import TracedFunction, trace
+from jaxstrang._equations.protocol import Equation
 from jaxstrang._methods.extrapolated import Extrapolated
 from jaxstrang._methods.protocol import Method
 from jaxstrang._methods.strang import Strang
-from jaxstrang._model.equation import AllenCahn
-from jaxstrang._model.grid import Grid, bytes_per_device
 from jaxstrang._solver import plan
 from jaxstrang._solver import schedule as scheduling
-from jaxstrang._solver.launch import launch
 from jaxstrang._solver.loop import Run, integrate
+from jaxstrang._solver.problem import checked_problem
 from jaxstrang._solver.solution import Solution, describe_failure
+from jaxstrang._space.grid import Grid, block_count
+
+Times = Array | Sequence[ArrayLike]
 
 
 def solve(
-    equation: AllenCahn,
+    equation: Equation,
     grid: Grid,
     u0: ArrayLike,
-    ts: Any,
+    ts: Times,
     *,
     dt: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     method: Method | None = None,
-    observe: Callable[[jax.Array, jax.Array], Any] | None = None,
-    observe_ts: Any = None,
+    observe: Callable[[jax.Array, jax.Array], PyTree] | None = None,
+    observe_ts: Times | None = None,
     max_steps: int | None = None,
     progress: bool = False,
 ) -> Solution:
@@ -78,10 +79,8 @@ def solve(
         raise ValueError("Give dt for fixed steps or tol for adaptive ones: exactly one of them.")
     if observe is None and observe_ts is not None:
         raise ValueError("observe_ts was given without observe, the function to run at them.")
-    if (
-        max_steps is not None
-        and (max_steps := checks.as_count("max_steps", max_steps)) > plan.STEP_LIMIT
-    ):
+    max_steps = None if max_steps is None else checks.as_count("max_steps", max_steps)
+    if max_steps and max_steps > plan.STEP_LIMIT:
         raise ValueError(f"max_steps = {max_steps:,} is above the limit of {plan.STEP_LIMIT:,}.")
     if method is None:
         method = Strang() if tol is None else Extrapolated()
@@ -91,25 +90,26 @@ def solve(
     recorded = {"dt": None, "tol": None, name: checks.as_scalar(name, given)}
     setting = scheduling.constant(name, checks.known(checks.as_real(name, given)))
     times_ok = scheduling.check_times(ts, observe_ts) & checks.require_positive(name, setting)
-    start = launch(equation, grid, method, "u0", u0, setting if tol is None else None, times_ok)
+    fixed = setting if tol is None else None
+    problem = checked_problem(equation, grid, method, "u0", u0, fixed, times_ok)
 
     xp = scheduling.namespace(ts, observe_ts, setting)
     schedule, round_off = scheduling.merge(xp, ts, observe_ts)
     times = schedule.times
-    control: Any
+    control: plan.FixedSteps | plan.AdaptiveSteps
     if tol is None:
         control, legs = plan.fixed_steps(xp, times, round_off, setting, max_steps, times_ok)
-        plan.warn_of_round_off(times, setting, start.equation._time_scale(), start.u.dtype)
+        plan.warn_of_round_off(times, setting, problem.dynamics.time_scale(), dtype_of(problem.u))
     else:
         control, legs = plan.adaptive_steps(times, setting, max_steps)
-    observer = _stage_observer(observe, grid, start.u)
+    observer = None if observe is None else _trace_observer(observe, grid, problem.u)
     time_type = jax.dtypes.canonicalize_dtype(float)
     schedule, control = checks.cast((schedule, control), time_type)
-    run = Run(start, schedule, control, observer, bool(progress))
+    run = Run(problem, schedule, control, observer, bool(progress))
     _require_room(run)
-    us, observed, health = integrate(legs, for_custom_rule(run))
+    us, observed, health = integrate(legs, run)
 
-    def as_output(times: Any) -> jax.Array:
+    def as_output(times: Array) -> jax.Array:
         return jnp.asarray(checks.cast(times, time_type))
 
     solution = Solution(
@@ -130,24 +130,18 @@ def solve(
     return solution
 
 
-def _stage_observer(observe: Any, grid: Grid, u: Any) -> Staged | None:
-    if observe is None:
-        return None
-    checks.require_type("observe", observe, Callable, "lambda t, u: u.mean()")
-    field = jax.ShapeDtypeStruct(u.shape, u.dtype, sharding=grid.sharding)
-    return stage(observe, jax.ShapeDtypeStruct((), u.dtype), field)
+def _trace_observer(observe: Callable[..., PyTree], grid: Grid, u: State) -> TracedFunction:
+    checks.require_function("observe", observe, "lambda t, u: u.mean()")
+    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=grid.sharding), u)
+    return trace(observe, jax.ShapeDtypeStruct((), dtype_of(u)), like)
 
 
 def _require_room(run: Run) -> None:
-    schedule, start = run.schedule, run.launch
-    outputs = [
-        memory.Output(
-            f"{schedule.field_count:,} fields at ts",
-            schedule.field_count * bytes_per_device(start.grid, start.u.dtype),
-            (start, schedule, run.control),  # A vmap over `observe` alone leaves them unbatched.
-            "Keep fewer fields, and use observe to reduce the others to what you need.",
-        )
-    ]
+    problem, schedule, count = run.problem, run.schedule, run.schedule.field_count
+    size = count * memory.size_in_bytes(problem.u) // block_count(problem.dynamics.grid)
+    inputs = problem, schedule, run.control  # A vmap over `observe` alone leaves fields unbatched.
+    advice = "Keep fewer fields, and use observe to reduce the others to what you need."
+    outputs = [memory.Output(f"{count:,} fields at ts", size, inputs, advice)]
     if run.observe is not None:
         size = schedule.observed_count * memory.size_in_bytes(run.observe.program.result)
         name = f"{schedule.observed_count:,} observations"

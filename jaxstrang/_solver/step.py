@@ -2,20 +2,20 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstrang._base import checks
-from jaxstrang._base.nans import nan_unless
-from jaxstrang._methods.protocol import Method, Use
+from jaxstrang._base import State, checks
+from jaxstrang._base.derivatives import nan_unless
+from jaxstrang._base.pytree import dtype_of, everywhere
+from jaxstrang._equations.protocol import Equation, Workload
+from jaxstrang._methods.protocol import Method, Moment, scheme_for
 from jaxstrang._methods.strang import Strang
-from jaxstrang._model.equation import AllenCahn
-from jaxstrang._model.grid import Grid, within_mesh
-from jaxstrang._solver.launch import Launch, launch
+from jaxstrang._solver.problem import Problem, checked_problem
+from jaxstrang._space.grid import Grid, jit_on_grid
 
 
 def step(
-    equation: AllenCahn,
+    equation: Equation,
     grid: Grid,
     u: ArrayLike,
     dt: ArrayLike,
@@ -45,16 +45,14 @@ def step(
         0.8433
     """
     dt, t = checks.known(checks.as_scalar("dt", dt)), checks.known(checks.as_scalar("t", t))
-    times_ok = checks.require_positive("dt", dt, or_zero=True) & checks.require(
-        abs(t) < np.inf, lambda: f"t must be finite, got {t}.", t
-    )
-    start = launch(equation, grid, method, "u", u, dt, times_ok)
-    return _step(start, *checks.cast((t, dt), start.u.dtype))
+    times_ok = checks.require_positive("dt", dt, or_zero=True) & checks.require_finite("t", t)
+    problem = checked_problem(equation, grid, method, "u", u, dt, times_ok)
+    return _step(problem, *checks.cast((t, dt), dtype_of(problem.u)))
 
 
-@jax.jit
-@within_mesh
-def _step(start: Launch, t: jax.Array, dt: jax.Array) -> jax.Array:
-    u, status = start.method._step(start.safe_equation(), start.grid, start.u, t, dt, Use.ONE_STEP)
-    ok = (start.status() == 0) & (status == 0) & jnp.isfinite(u).all()
-    return nan_unless(ok, u, (start.equation, start.u, t, dt))
+@jit_on_grid
+def _step(problem: Problem, t: jax.Array, dt: jax.Array) -> State:
+    scheme = scheme_for(problem.method, problem.safe_dynamics())
+    u, status = scheme.step(problem.u, Moment(t, jnp.int32(0)), dt, Workload.ONE_STEP)
+    ok = (problem.status() == 0) & (status == 0) & everywhere(jax.tree.map(jnp.isfinite, u))
+    return nan_unless(ok, u, (problem, t, dt))

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +26,8 @@ _CIRCLES = (
     (3 / 2, 3 / 2, 1 / 4),
 )
 _FIGURE_STEP = 0.01
+_Final = Callable[[float], jax.Array]  # The last field, for a step length.
+_Run = functools.partial[js.Solution]
 
 
 def double_well(size: int = 512, *, progress: bool = False) -> Report:
@@ -47,7 +48,7 @@ def double_well(size: int = 512, *, progress: bool = False) -> Report:
         run = functools.partial(js.solve, js.AllenCahn(eps=0.1), grid, u0, progress=progress)
         final = _final_fields(run, 20, js.Strang())
         reference = _extrapolate(final(1 / 160), final(1 / 320))
-        table = _table("Double well, t = 20", grid, final, reference, 5, _DOUBLE_WELL)
+        table = _table("Double well, t = 20", grid, final, reference, _DOUBLE_WELL)
         solution = _observed_run(run, [0, 2, 4, 6, 20])
     return _report("double-well", [table], solution, potential=_functions.modified_potential)
 
@@ -75,9 +76,9 @@ def logarithmic(size: int = 512, *, progress: bool = False) -> Report:
         reference = _extrapolate(exact(1 / 160), exact(1 / 320))
         title = "Logarithmic, t = 1, "
         tables = [
-            _table(title + "a = 1 + sqrt(2)/2", grid, default, reference, 5, _LOGARITHMIC),
-            _table(title + "a = 1/2 + sqrt(3)/6", grid, third_order, reference, 6, _THIRD_ORDER),
-            _table(title + "exact flow (not in the paper)", grid, exact, reference, 6, None),
+            _table(title + "a = 1 + sqrt(2)/2", grid, default, reference, _LOGARITHMIC),
+            _table(title + "a = 1/2 + sqrt(3)/6", grid, third_order, reference, _THIRD_ORDER),
+            _table(title + "exact flow (not in the paper)", grid, exact, reference),
         ]
         solution = _observed_run(run, [0, 1, 2, 3, 10])
     return _report("logarithmic", tables, solution, functions=_functions.force_and_stage)
@@ -107,7 +108,7 @@ def seven_circles(size: int = 512, *, progress: bool = False) -> Report:
     return _report("seven-circles", [], solution)
 
 
-def _final_fields(run: Any, end: float, method: js.Strang) -> Callable[[float], jax.Array]:
+def _final_fields(run: _Run, end: float, method: js.Strang) -> _Final:
     return functools.cache(lambda dt: run([0, end], dt=dt, method=method).check().final)
 
 
@@ -117,19 +118,14 @@ def _extrapolate(coarse: jax.Array, fine: jax.Array) -> jax.Array:
 
 
 def _table(
-    title: str,
-    grid: js.Grid,
-    final: Callable[[float], jax.Array],
-    reference: jax.Array,
-    rows: int,
-    published: tuple[float, ...] | None,
+    title: str, grid: js.Grid, final: _Final, reference: jax.Array, published: Sequence[float] = ()
 ) -> ErrorTable:
-    dts = tuple(1 / (10 * 2**row) for row in range(rows))
+    dts = tuple(1 / (10 * 2**row) for row in range(len(published) or 6))
     errors = tuple(math.sqrt(grid.integrate((final(dt) - reference) ** 2)) for dt in dts)
-    return ErrorTable(title=title, dts=dts, errors=errors, published=published)
+    return ErrorTable(title=title, dts=dts, errors=errors, published=tuple(published) or None)
 
 
-def _observed_run(run: functools.partial[js.Solution], ts: Sequence[float]) -> js.Solution:
+def _observed_run(run: _Run, ts: Sequence[float]) -> js.Solution:
     equation, grid, _ = run.args
 
     def observe(t: jax.Array, u: jax.Array) -> dict[str, jax.Array]:
@@ -143,7 +139,9 @@ def _observed_run(run: functools.partial[js.Solution], ts: Sequence[float]) -> j
     return run(ts, dt=_FIGURE_STEP, observe=observe, observe_ts=observe_ts).check()
 
 
-def _report(name: str, tables: list[ErrorTable], solution: js.Solution, **extra: Any) -> Report:
+def _report(
+    name: str, tables: list[ErrorTable], solution: js.Solution, **extra: Callable[[], object]
+) -> Report:
     drawings = {
         "snapshots": lambda: js.plot.snapshots(solution),
         "energy": lambda: js.plot.diagnostics(solution),
@@ -151,11 +149,7 @@ def _report(name: str, tables: list[ErrorTable], solution: js.Solution, **extra:
     }
     if tables:
         dts = max((table.dts for table in tables), key=len)
-        curves = {
-            table.title.split(", ")[-1]: np.append(
-                table.errors, [np.nan] * (len(dts) - len(table.dts))
-            )
-            for table in tables
-        }
+        padded = {x.title: [*x.errors, *[np.nan] * (len(dts) - len(x.dts))] for x in tables}
+        curves = {title.split(", ")[-1]: errors for title, errors in padded.items()}
         drawings["errors"] = lambda: js.plot.convergence(dts, curves)
     return Report(name=name, tables=tuple(tables), solution=solution, _drawings=drawings)

@@ -1,14 +1,13 @@
 """The paper's two plots of scalar functions."""
 
-from typing import Any
-
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
 import jaxstrang as js
 
 
-def modified_potential() -> Any:
+def modified_potential() -> Axes:
     """F̃(√x) of the double well at τ = 1: the modified energy of a constant, on a unit box."""
     x = np.linspace(0, 4, 400)
     point = js.Grid(1, bounds=(0, 1))
@@ -19,7 +18,7 @@ def modified_potential() -> Any:
     return ax
 
 
-def force_and_stage() -> Any:
+def force_and_stage() -> tuple[Axes, Axes]:
     """g and the stage function H = u − aτ g at θ = ½, θc = 1, a = ½, for two steps."""
     theta, a = 0.5, 0.5
     phase = float(js.Logarithmic(theta=theta).bounds[1])

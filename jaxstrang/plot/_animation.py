@@ -6,11 +6,11 @@ from typing import Any
 from matplotlib import animation
 
 from jaxstrang._base import checks
-from jaxstrang._base.atomic import replacing
-from jaxstrang._model.grid import Grid
-from jaxstrang.plot._canvas import detach, panels
+from jaxstrang._base.storage import replacing
+from jaxstrang._space.grid import Grid
+from jaxstrang.plot._canvas import Target, detach, panels
 from jaxstrang.plot._fields import add_colour_bar, draw, view_count
-from jaxstrang.plot._frames import frames
+from jaxstrang.plot._frames import Data, Times, frames
 
 
 class _Animation(animation.FuncAnimation):
@@ -29,7 +29,7 @@ class _Animation(animation.FuncAnimation):
 
 
 def animate(
-    data: Any, grid: Grid | None = None, *, ts: Any = None, fps: float = 10, ax: Any = None
+    data: Data, grid: Grid | None = None, *, ts: Times = None, fps: float = 10, ax: Target = None
 ) -> animation.FuncAnimation:
     """Animate the fields, one frame each.
 
@@ -55,8 +55,8 @@ def animate(
     if ax is None:
         detach(figure)
 
-    def show_frame(index: int) -> list[Any]:
+    def show_frame(index: int) -> tuple[()]:
         show(shown.us[index], shown.title(index))
-        return []
+        return ()
 
     return _Animation(figure, show_frame, frames=len(shown.us), interval=interval)

@@ -1,18 +1,22 @@
 """Curves over time and over step length."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib import ticker
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
+from jaxstrang._equations.energy import energy
+from jaxstrang._equations.protocol import NotOffered, phases
 from jaxstrang._methods.modified_energy import modified_energy
-from jaxstrang._methods.strang import Strang
-from jaxstrang._model.energy import energy
 from jaxstrang._solver.solution import Solution, require_single
-from jaxstrang.plot._canvas import drawn, literal, panels
-from jaxstrang.plot._frames import phases
+from jaxstrang.plot._canvas import Target, drawn, literal, panels
+from jaxstrang.plot._frames import Times
 
+_Curves = Mapping[str, ArrayLike]
 _ENERGIES = {
     "energy": ("energy $E$", "-"),
     "modified_energy": (r"modified energy $\tilde E$", "--"),
@@ -20,7 +24,9 @@ _ENERGIES = {
 _CURVES = (*_ENERGIES, "max_abs")
 
 
-def diagnostics(data: Any, *, ts: Any = None, bound: float | None = None, ax: Any = None) -> Any:
+def diagnostics(
+    data: Solution | _Curves, *, ts: Times = None, bound: float | None = None, ax: Target = None
+) -> Any:
     """Draw the energy and the modified energy over time, and beside them max |u| with its bound.
 
     Args:
@@ -40,7 +46,8 @@ def diagnostics(data: Any, *, ts: Any = None, bound: float | None = None, ax: An
     """
     if isinstance(data, Solution):
         require_single(data, "drawn")
-        bound = max(map(abs, phases(data))) if bound is None else bound
+        if bound is None and (ends := phases(data.equation)):
+            bound = max(map(abs, ends))
         ts, data = _curves_of(data)
     if ts is None or not isinstance(data, Mapping) or not data or set(data) - set(_CURVES):
         raise ValueError(f"data must be a Solution, or a dict with keys among {_CURVES} and ts.")
@@ -62,7 +69,7 @@ def diagnostics(data: Any, *, ts: Any = None, bound: float | None = None, ax: An
     return drawn(axes)
 
 
-def convergence(dts: Any, errors: Any, *, ax: Any = None) -> Any:
+def convergence(dts: ArrayLike, errors: ArrayLike | _Curves, *, ax: Target = None) -> Axes:
     """Draw errors against step length on logarithmic axes, with each fitted slope in the legend.
 
     Args:
@@ -86,31 +93,31 @@ def convergence(dts: Any, errors: Any, *, ax: Any = None) -> Any:
                 "Each list of errors needs one entry per step length, and two that are positive; "
                 f"got {values} for dts = {dts}."
             )
-    ax = panels(ax, 1, 1, (4.0, 3.6)).item()
+    axes = panels(ax, 1, 1, (4.0, 3.6)).item()
     for name, curve in curves.items():
         values = np.asarray(curve, float)
         usable = (dts > 0) & (values > 0) & np.isfinite(values)
         slope = np.polyfit(np.log(dts[usable]), np.log(values[usable]), 1)[0]
         label = f"{literal(name)}, slope {slope:.2f}".removeprefix(", ")
-        ax.loglog(dts[usable], values[usable], "o-", label=label)
-    ax.set(xlabel="dt", ylabel="error")
-    ax.xaxis.set_major_locator(
-        ticker.LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(dts)) < 2.5 else (1,))
-    )
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
-    ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
-    return ax
+        axes.loglog(dts[usable], values[usable], "o-", label=label)
+    axes.set(xlabel="dt", ylabel="error")
+    multiples = (1, 2, 5) if np.ptp(np.log10(dts)) < 2.5 else (1,)
+    axes.xaxis.set_major_locator(ticker.LogLocator(subs=multiples))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+    axes.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
+    return axes
 
 
-def _curves_of(solution: Solution) -> tuple[Any, dict[str, Any]]:
+def _curves_of(solution: Solution) -> tuple[ArrayLike | None, _Curves]:
     observed = solution.observed if isinstance(solution.observed, Mapping) else {}
     if curves := {name: observed[name] for name in _CURVES if name in observed}:
         return solution.observed_ts, curves
     equation, grid, us = solution.equation, solution.grid, solution.us
-    curves["energy"] = energy(equation, grid, us)
+    dt, method = solution.dt, solution.method
     curves["max_abs"] = abs(np.asarray(us)).reshape(len(us), -1).max(axis=1)
-    if isinstance(solution.method, Strang) and solution.dt is not None:
-        method = solution.method
-        curves["modified_energy"] = modified_energy(equation, grid, us, solution.dt, method=method)
+    with contextlib.suppress(NotOffered):
+        curves["energy"] = energy(equation, grid, us)
+        if dt is not None:
+            curves["modified_energy"] = modified_energy(equation, grid, us, dt, method=method)
     return solution.ts, curves

@@ -11,24 +11,25 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from jaxstrang._base import checks
-from jaxstrang._model.equation import AllenCahn
-from jaxstrang._model.grid import Grid
-from jaxstrang._model.logarithmic import Logarithmic
+from jaxstrang._base import checks, settings
+from jaxstrang._equations.defaults import to_explore
 from jaxstrang._solver.solution import Solution, describe_failure, require_single
 from jaxstrang._solver.solve import solve
-from jaxstrang.plot._canvas import detach, panels
+from jaxstrang._space.grid import Grid
+from jaxstrang.plot._canvas import Target, detach, panels
 from jaxstrang.plot._fields import add_colour_bar, draw, view_count
-from jaxstrang.plot._frames import frames
+from jaxstrang.plot._frames import Data, frames
+
+_SLIDERS = ("eps", "ε", 1, 8), ("theta", "θ", 0.15, 0.95)  # With ranges, in spacings and in θc.
 
 
 def explore(
-    data: Any,
+    data: Data,
     grid: Grid | None = None,
     *,
     eps: tuple[float, float] | None = None,
     theta: tuple[float, float] | None = None,
-    ax: Any = None,
+    ax: Target = None,
 ) -> Any:
     """Sliders for ε, θ and time that solve again as they move, with one compilation.
 
@@ -53,37 +54,28 @@ def explore(
     except ImportError:
         raise ImportError("explore needs ipywidgets: pip install ipywidgets") from None
 
-    equation, grid, u0, ts, options = _problem(data, grid)
-    potential, spacing, now = equation.potential, max(grid.spacing), float(equation.eps)
-    ranges = {"ε": (eps or (min(spacing, now), max(8 * spacing, now)), now)}
-    if isinstance(potential, Logarithmic) and not potential._varies_in_space():
-        now, critical = float(potential.theta), float(potential.theta_c)
-        ranges["θ"] = theta or (min(0.15 * critical, now), max(0.95 * critical, now)), now
-    sliders = [
-        ipywidgets.FloatSlider(
-            value,
-            min=low,
-            max=high,
-            step=(high - low) / 100,
-            description=name,
-            readout_format=".3g",
-        )
-        for name, ((low, high), value) in ranges.items()
-    ]
+    problem = _problem(data, grid)
+    grid, ts = problem["grid"], problem["ts"]
+    now = settings.by_name("equation", problem["equation"])
+    unit = {"eps": max(grid.spacing), "theta": now.get("theta_c")}
+    sliders = {}
+    for (name, label, least, most), asked in zip(_SLIDERS, (eps, theta), strict=True):
+        if name in now and np.ndim(now[name]) == np.ndim(unit[name]) == 0:
+            value, scale = float(now[name]), float(unit[name])
+            low, high = asked or (min(least * scale, value), max(most * scale, value))
+            look = {"description": label, "readout_format": ".3g", "step": (high - low) / 100}
+            sliders[name] = ipywidgets.FloatSlider(value, min=low, max=high, **look)
     labels = [(f"{t:.6g}", index) for index, t in enumerate(ts)]
     time = ipywidgets.SelectionSlider(options=labels, value=len(ts) - 1, description="t")
 
     @functools.lru_cache(maxsize=1)
     @jax.jit
-    def run(eps: Any, theta: Any = None) -> Solution:
-        changed: Any = potential
-        changed = changed if theta is None else dataclasses.replace(changed, theta=theta)
-        return solve(
-            dataclasses.replace(equation, eps=eps, potential=changed), grid, u0, ts, **options
-        )
+    def run(*values: float) -> Solution:
+        moved = now | dict(zip(sliders, values, strict=True))
+        return solve(**problem | {"equation": settings.rebuilt("equation", moved)})
 
-    shown = frames(run(*(slider.value for slider in sliders)), None)
-    if "θ" in ranges:
+    shown = frames(run(*(slider.value for slider in sliders.values())), None)
+    if "theta" in sliders:
         shown = dataclasses.replace(shown, limits=(-1.0, 1.0))  # The phases move with θ.
     axes = panels(ax, 1, view_count(grid), (3.8, 3.5))
     show, figure = draw(axes[0], shown, -1), axes[0, 0].figure
@@ -93,20 +85,20 @@ def explore(
     render = _renderer(axes[0], is_ours=ax is None)
     picture = ipywidgets.Image(format="png", layout={"align_self": "flex-start"})
 
-    def redraw(_: Any = None) -> None:
-        solution = run(*(slider.value for slider in sliders))
+    def redraw(_: object = None) -> None:
+        solution = run(*(slider.value for slider in sliders.values()))
         u = np.asarray(solution.us)[time.value]
         failed = np.isnan(u).any()
         show(u, describe_failure(solution).split(":")[0] if failed else shown.title(time.value))
         picture.value = render()
 
-    for slider in [*sliders, time]:
+    for slider in [*sliders.values(), time]:
         slider.observe(redraw, "value")
     redraw()
-    return ipywidgets.VBox([*sliders, time, picture])
+    return ipywidgets.VBox([*sliders.values(), time, picture])
 
 
-def _renderer(axes: Any, *, is_ours: bool) -> Callable[[], bytes]:
+def _renderer(axes: np.ndarray, *, is_ours: bool) -> Callable[[], bytes]:
     """A function that gives the figure as PNG. Of our own, it redraws only what changes."""
     figure = axes[0].figure
     if is_ours:
@@ -132,14 +124,13 @@ def _renderer(axes: Any, *, is_ours: bool) -> Callable[[], bytes]:
     return render
 
 
-def _problem(
-    data: Any, grid: Grid | None
-) -> tuple[AllenCahn, Grid, Any, np.ndarray, dict[str, Any]]:
+def _problem(data: Data, grid: Grid | None) -> dict[str, Any]:
+    """The arguments of `solve`."""
     if isinstance(data, Solution):
         require_single(data, "explored")
-        options = {"dt": data.dt, "tol": data.tol, "method": data.method}
-        return data.equation, data.grid, data.us[0], np.asarray(data.ts), options
+        made_by = {key: vars(data)[key] for key in ("equation", "grid", "method", "dt", "tol")}
+        return made_by | {"u0": data.us[0], "ts": np.asarray(data.ts)}
     u0 = checks.as_real("data", data)
     grid = grid or Grid(u0.shape)
-    equation = AllenCahn(eps=2 * max(grid.spacing), potential=Logarithmic(theta=0.4))
-    return equation, grid, u0, np.linspace(0, 10, 21), {"dt": 0.05}
+    equation = to_explore(max(grid.spacing))
+    return {"equation": equation, "grid": grid, "u0": u0, "ts": np.linspace(0, 10, 21), "dt": 0.05}

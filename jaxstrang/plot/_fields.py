@@ -5,17 +5,18 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxstrang._base import checks
-from jaxstrang._model.grid import Grid, nodes
-from jaxstrang.plot._canvas import drawn, panels
-from jaxstrang.plot._frames import Frames, frames
+from jaxstrang._space.grid import Grid, nodes
+from jaxstrang.plot._canvas import Target, drawn, panels
+from jaxstrang.plot._frames import Data, Frames, Times, frames
 
 _COLOURS = mpl.colormaps["RdBu_r"].with_extremes(bad="0.6")
 _NAMES = "xyz"
 
 
-def field(data: Any, grid: Grid | None = None, *, index: int = -1, ax: Any = None) -> Any:
+def field(data: Data, grid: Grid | None = None, *, index: int = -1, ax: Target = None) -> Any:
     """Draw one field: a line in 1-D, an image in 2-D, three central slices in 3-D.
 
     Args:
@@ -40,7 +41,7 @@ def field(data: Any, grid: Grid | None = None, *, index: int = -1, ax: Any = Non
 
 
 def snapshots(
-    data: Any, grid: Grid | None = None, *, ts: Any = None, count: int = 6, ax: Any = None
+    data: Data, grid: Grid | None = None, *, ts: Times = None, count: int = 6, ax: Target = None
 ) -> Any:
     """Draw a row of fields on one colour scale, each with its time and largest magnitude.
 
@@ -78,7 +79,7 @@ def view_count(grid: Grid) -> int:
     return 3 if grid.ndim == 3 else 1
 
 
-def draw(axes: Any, shown: Frames, index: int) -> Callable[[np.ndarray, str], None]:
+def draw(axes: np.ndarray, shown: Frames, index: int) -> Callable[[np.ndarray, str], None]:
     """Draw one frame, and return a function that puts another field and title in its place."""
     across = (2, 1, 0) if shown.grid.ndim == 3 else (None,)
     views = [
@@ -101,7 +102,7 @@ def add_colour_bar(axes: np.ndarray, label: str = "u") -> None:
         first.figure.colorbar(first.images[-1], ax=list(axes.flat), label=label, shrink=0.8)
 
 
-def _line(ax: Any, shown: Frames) -> Callable[[np.ndarray, str], None]:
+def _line(ax: Axes, shown: Frames) -> Callable[[np.ndarray, str], None]:
     (x,), (low, high) = nodes(shown.grid), shown.limits
     (line,) = ax.plot(x, np.zeros_like(x))
     margin = (high - low) / 20
@@ -114,23 +115,17 @@ def _line(ax: Any, shown: Frames) -> Callable[[np.ndarray, str], None]:
     return show
 
 
-def _image(ax: Any, shown: Frames, cut: int | None) -> Callable[[np.ndarray, str], None]:
+def _image(ax: Axes, shown: Frames, cut: int | None) -> Callable[[np.ndarray, str], None]:
     grid, positions = shown.grid, nodes(shown.grid)
     plane = [axis for axis in range(grid.ndim) if axis != cut]
-    halves = [grid.spacing[axis] / 2 for axis in plane]
-    extent = [
-        edge
-        for axis, half in zip(plane, halves, strict=True)
-        for edge in (positions[axis][0] - half, positions[axis][-1] + half)
-    ]
-    proportion = (extent[1] - extent[0]) / (extent[3] - extent[2])
+    x, y = ((positions[a][[0, -1]] + np.array([-1, 1]) * grid.spacing[a] / 2) for a in plane)
     image = ax.imshow(
         np.zeros([grid.shape[axis] for axis in reversed(plane)]),
         origin="lower",
-        extent=extent,
+        extent=(x[0], x[1], y[0], y[1]),
         cmap=_COLOURS,
         norm=mpl.colors.Normalize(*shown.limits),
-        aspect="equal" if 0.1 <= proportion <= 10 else "auto",
+        aspect="equal" if 0.1 <= np.ptp(x) / np.ptp(y) <= 10 else "auto",
     )
     ax.set(xlabel=_NAMES[plane[0]], ylabel=_NAMES[plane[1]])
 

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
 from jaxstrang._base import checks
-from jaxstrang._model.grid import Grid, nodes
+from jaxstrang._space.grid import Grid, nodes
 from jaxstrang._studies.fitting.result import Fit
-from jaxstrang.plot._canvas import drawn, literal, panels
+from jaxstrang.plot._canvas import Target, drawn, literal, panels
 from jaxstrang.plot._fields import add_colour_bar, draw
 from jaxstrang.plot._frames import frames
 
@@ -22,12 +23,12 @@ def fit(
     result: Fit,
     grid: Grid | None = None,
     *,
-    key: Any = None,
+    key: str | int | None = None,
     index: int = -1,
     names: tuple[str, str] | None = None,
     truth: Mapping[str, float] | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: Target = None,
+) -> np.ndarray:
     """Draw the data, the model, the residual and the 95% confidence ellipse.
 
     Args:
@@ -92,7 +93,7 @@ def _draw_images(axes: np.ndarray, fields: np.ndarray, grid: Grid | None) -> Non
 
 
 def _draw_certainty(
-    ax: Any, result: Fit, names: tuple[str, ...], truth: Mapping[str, float]
+    ax: Axes, result: Fit, names: tuple[str, ...], truth: Mapping[str, float]
 ) -> None:
     if result.stderr is not None and result.correlation is not None and len(names) == 2:
         pair = [result.names.index(name) for name in names]
@@ -111,8 +112,8 @@ def _draw_certainty(
             ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
             ax.locator_params(nbins=2)
             ax.ticklabel_format(useOffset=False)
-            above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
-            ax.legend(frameon=False, handlelength=1, columnspacing=1, **above)
+            tight: dict[str, Any] = {"frameon": False, "handlelength": 1, "columnspacing": 1}
+            ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, **tight)
             return
     ax.plot(np.arange(1, result.iterations + 1), result.history, ".-")
     ax.set(xlabel="iteration", ylabel="loss", yscale="log" if result.loss > 0 else "linear")

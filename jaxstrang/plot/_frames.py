@@ -1,13 +1,17 @@
 """Fields to be drawn, from a `Solution` or from arrays."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxstrang._base import checks
-from jaxstrang._model.grid import Grid
+from jaxstrang._equations.protocol import phases
 from jaxstrang._solver.solution import Solution, require_single
+from jaxstrang._space.grid import Grid
+
+Data = Solution | ArrayLike
+Times = ArrayLike | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,12 +27,12 @@ class Frames:
         return "" if self.ts is None else f"t = {self.ts[index]:.6g}"
 
 
-def frames(data: Any, grid: Grid | None, ts: Any = None, *, one_field: bool = False) -> Frames:
+def frames(data: Data, grid: Grid | None, ts: Times = None, *, one_field: bool = False) -> Frames:
     """Without a grid, arrays are drawn against their indices."""
     if isinstance(data, Solution):
         require_single(data, "drawn")
-        us = np.asarray(data.us)
-        return Frames(us, np.asarray(data.ts), data.grid, _limits(us, phases(data)))
+        us, ends = np.asarray(data.us), phases(data.equation) or (-1.0, 1.0)
+        return Frames(us, np.asarray(data.ts), data.grid, _limits(us, ends))
     us = np.asarray(checks.as_real("data", data))
     us = us[None] if one_field else us
     if not 2 <= us.ndim <= 4 or (grid is not None and us.shape[1:] != grid.shape):
@@ -39,12 +43,6 @@ def frames(data: Any, grid: Grid | None, ts: Any = None, *, one_field: bool = Fa
         raise ValueError(f"ts has shape {np.shape(ts)}, but there are {len(us)} fields.")
     grid = grid or Grid(us.shape[1:], bounds=[(0, n) for n in us.shape[1:]])
     return Frames(us, None if ts is None else np.asarray(ts), grid, _limits(us, (-1.0, 1.0)))
-
-
-def phases(solution: Solution) -> tuple[float, float]:
-    """The interval that the solution's potential keeps."""
-    low, high = solution.equation.potential.bounds
-    return float(np.min(low)), float(np.max(high))
 
 
 def _limits(us: np.ndarray, phases: tuple[float, float]) -> tuple[float, float]:

@@ -1,33 +1,34 @@
 """The entry point for inverse problems."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
-from jaxstrang._base import checks
+from jaxstrang._base import PyTree, checks
 from jaxstrang._base.progress import progress_bar
 from jaxstrang._studies.fitting import search
 from jaxstrang._studies.fitting.curvature import Noise
 from jaxstrang._studies.fitting.misfit import Misfit, misfit_of
 from jaxstrang._studies.fitting.objective import Objective
 from jaxstrang._studies.fitting.result import Fit
-from jaxstrang._studies.fitting.variables import Params, unknowns
+from jaxstrang._studies.fitting.variables import Interval, Params, unknowns
 from jaxstrang._studies.fitting.verdict import is_at_minimum, judge
 
 
 def fit(
-    model: Callable[[Params], Any],
-    initial: Mapping[str, Any],
-    data: Any,
+    model: Callable[[Params], PyTree],
+    initial: Mapping[str, ArrayLike],
+    data: PyTree,
     *,
-    bounds: Mapping[str, Any] | None = None,
-    sigma: Any = None,
-    penalty: Callable[[Params], Any] | None = None,
+    bounds: Mapping[str, Interval] | None = None,
+    sigma: PyTree = None,
+    penalty: Callable[[Params], ArrayLike] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_iterations: int = 200,
     progress: bool = False,
@@ -56,9 +57,8 @@ def fit(
         (0.3, True)
     """
     max_iterations = checks.as_count("max_iterations", max_iterations, least=0)
-    checks.require_type(
-        "optimizer", optimizer, optax.GradientTransformation | None, "optax.adam(0.01)"
-    )
+    if optimizer is not None:
+        checks.require_type("optimizer", optimizer, optax.GradientTransformation, "optax.adam(0.1)")
     free = unknowns(initial, bounds)
     misfit = misfit_of(model, penalty, free.start, data, sigma)
     objective = Objective(misfit, free, _noise(misfit, known=sigma is not None))
@@ -66,12 +66,8 @@ def fit(
     if start is None:
         raise ValueError(_why_not_finite(model, misfit, free.start))
 
-    steps = (
-        search.lbfgs(objective, start)
-        if optimizer is None
-        else search.follow(optimizer, objective, start)
-    )
-    point = start
+    downhill = search.lbfgs if optimizer is None else functools.partial(search.follow, optimizer)
+    point, steps = start, downhill(objective, start)
     history: list[float] = []
     with progress_bar("fit", max_iterations, show=progress) as bar:
         while not is_at_minimum(objective, point, start, strictly=True):
@@ -88,9 +84,7 @@ def fit(
         jnp.where(weights > 0, output.astype(values.dtype) - values, jnp.nan)
         for output, values, weights in zip(outputs, misfit.data, misfit.weights, strict=True)
     ]
-    weighted = [
-        np.multiply(r, w, dtype=float) for r, w in zip(residuals, misfit.weights, strict=True)
-    ]
+    weighted = list(map(functools.partial(np.multiply, dtype=float), residuals, misfit.weights))
     verdict = judge(objective, point, start, weighted, spent=len(history) == max_iterations)
     return Fit(
         params=point.params,
@@ -116,7 +110,7 @@ def _noise(misfit: Misfit, *, known: bool) -> Noise:
     return Noise(count, norm, known, misfit.precision)
 
 
-def _why_not_finite(model: Callable[[Params], Any], misfit: Misfit, start: Params) -> str:
+def _why_not_finite(model: Callable[[Params], PyTree], misfit: Misfit, start: Params) -> str:
     try:
         # With values that are not traced, the solver can name a bad one.
         outputs = jax.tree.leaves(model(start))

@@ -1,6 +1,5 @@
 """The loss ½ Σ ((model − data)/σ)² + penalty, and its derivatives."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,31 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxstrang._base import checks
+from jaxstrang._base import PyTree, checks
 from jaxstrang._base.pytree import pytree
-from jaxstrang._base.staging import Staged, stage
+from jaxstrang._base.tracing import TracedFunction, trace
 from jaxstrang._solver.solution import Solution
 from jaxstrang._studies.fitting.variables import Params
 
+Model = Callable[[Params], PyTree]
+
 
 @pytree()
-@dataclasses.dataclass(frozen=True)
 class Misfit:
     """`data` and `weights` have one array per leaf of the model's output, zero where unmeasured."""
 
-    model: Staged
-    penalty: Staged | None
-    data: list[Any]
-    weights: list[Any]
+    model: TracedFunction
+    penalty: TracedFunction | None
+    data: list[jax.Array]
+    weights: list[jax.Array]
 
-    def residuals(self, prediction: Any) -> list[jax.Array]:
+    def residuals(self, prediction: PyTree) -> list[jax.Array]:
         leaves = zip(jax.tree.leaves(prediction), self.data, self.weights, strict=True)
         return [jnp.where(w > 0, x.astype(d.dtype) - d, 0) * w for x, d, w in leaves]
 
     def penalty_at(self, params: Params) -> jax.Array:
         return jnp.asarray(self.penalty(params) if self.penalty else 0, float)
 
-    def loss(self, params: Params) -> tuple[jax.Array, Any]:
+    def loss(self, params: Params) -> tuple[jax.Array, PyTree]:
         """The loss, and the prediction that it judges."""
         prediction = self.model(params)
         squares = sum((r**2).sum() for r in self.residuals(prediction))
@@ -49,7 +49,7 @@ loss_and_gradient = jax.jit(jax.value_and_grad(Misfit.loss, argnums=1, has_aux=T
 
 
 @jax.jit(static_argnums=2)
-def linearize(misfit: Misfit, params: Params, order: tuple[str, ...]) -> tuple[Any, ...]:
+def linearize(misfit: Misfit, params: Params, order: tuple[str, ...]) -> tuple[PyTree, ...]:
     """The prediction; the triangular factor of [Jacobian, residual]; the penalty to second order.
 
     The factor says all that JᵀJ does, without squaring the condition number.
@@ -60,7 +60,7 @@ def linearize(misfit: Misfit, params: Params, order: tuple[str, ...]) -> tuple[A
     def params_at(vector: jax.Array) -> Params:
         return {k: x.astype(params[k].dtype) for k, x in zip(order, unravel(vector), strict=True)}
 
-    def residual(vector: jax.Array) -> tuple[jax.Array, Any]:
+    def residual(vector: jax.Array) -> tuple[jax.Array, PyTree]:
         prediction = misfit.model(params_at(vector))
         flat = jnp.concatenate([r.ravel() for r in misfit.residuals(prediction)])
         return flat, (flat, prediction)
@@ -73,14 +73,16 @@ def linearize(misfit: Misfit, params: Params, order: tuple[str, ...]) -> tuple[A
     return prediction, factor, *jax.value_and_grad(penalty)(vector), jax.hessian(penalty)(vector)
 
 
-def misfit_of(model: Any, penalty: Any, start: Params, data: Any, sigma: Any) -> Misfit:
+def misfit_of(
+    model: Model, penalty: Model | None, start: Params, data: PyTree, sigma: PyTree
+) -> Misfit:
     """Trace the user's functions, and check the data against the model's output."""
-    checks.require_type("model", model, Callable, "lambda params: js.solve(...).us")
-    staged = stage(model, start)
-    if isinstance(staged.program.result, Solution):
+    checks.require_function("model", model, "lambda params: js.solve(...).us")
+    traced = trace(model, start)
+    if isinstance(traced.program.result, Solution):
         raise ValueError("The model must return arrays, not a Solution: return solution.us, say.")
-    tree: Any
-    named, tree = jax.tree.flatten_with_path(staged.program.result)
+    tree: Any  # JAX's stubs leave out its methods.
+    named, tree = jax.tree.flatten_with_path(traced.program.result)
     try:
         parts = tree.flatten_up_to(data)
     except (TypeError, ValueError):
@@ -105,10 +107,10 @@ def misfit_of(model: Any, penalty: Any, start: Params, data: Any, sigma: Any) ->
         weights.append(jnp.asarray(_weights(name, ~np.isnan(value), level), float))
     if not any(weight.any() for weight in weights):
         raise ValueError("No data is left to fit: every entry is NaN.")
-    return Misfit(staged, _stage_penalty(penalty, start), values, weights)
+    return Misfit(traced, _trace_penalty(penalty, start), values, weights)
 
 
-def _weights(name: str, measured: np.ndarray, sigma: Any) -> np.ndarray:
+def _weights(name: str, measured: np.ndarray, sigma: object) -> np.ndarray:
     level = np.asarray(checks.as_real(f"sigma for {name}", 1.0 if sigma is None else sigma))
     try:
         level = np.where(measured, np.broadcast_to(level, measured.shape), 1)
@@ -120,11 +122,11 @@ def _weights(name: str, measured: np.ndarray, sigma: Any) -> np.ndarray:
     return measured / level
 
 
-def _stage_penalty(penalty: Any, start: Params) -> Staged | None:
+def _trace_penalty(penalty: Model | None, start: Params) -> TracedFunction | None:
     if penalty is None:
         return None
-    checks.require_type("penalty", penalty, Callable, 'lambda params: (params["u0"] ** 2).sum()')
-    staged = stage(penalty, start)
-    if getattr(staged.program.result, "shape", None) != ():
-        raise ValueError(f"penalty must return one number, got {staged.program.result}.")
-    return staged
+    checks.require_function("penalty", penalty, 'lambda params: (params["u0"] ** 2).sum()')
+    traced = trace(penalty, start)
+    if getattr(traced.program.result, "shape", None) != ():
+        raise ValueError(f"penalty must return one number, got {traced.program.result}.")
+    return traced

@@ -1,11 +1,11 @@
 """The loss as the search sees it: a function of the free variables."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxstrang._base import PyTree
 from jaxstrang._studies.fitting.curvature import Curvature, Noise
 from jaxstrang._studies.fitting.misfit import Misfit, linearize, loss_and_gradient
 from jaxstrang._studies.fitting.variables import Params, Unknowns
@@ -20,7 +20,7 @@ class Point:
 
     z: Params
     params: Params
-    prediction: Any
+    prediction: PyTree
     loss: float
     gradient: Params
     curvature: Curvature | None
@@ -56,5 +56,5 @@ class Objective:
         return Point(z, params, prediction, float(loss), gradient, curvature)
 
 
-def _finite(tree: Any) -> bool:
+def _finite(tree: PyTree) -> bool:
     return all((abs(leaf) < np.inf).all() for leaf in jax.tree.leaves(tree))

@@ -1,10 +1,11 @@
 """The result of a fit."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
+
+from jaxstrang._base import PyTree
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -42,8 +43,8 @@ class Fit:
     names: tuple[str, ...]
     correlation: np.ndarray | None
     identifiable: bool | None
-    prediction: Any
-    residual: Any
+    prediction: PyTree
+    residual: PyTree
     loss: float
     history: np.ndarray
     iterations: int

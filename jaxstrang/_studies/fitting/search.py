@@ -1,13 +1,13 @@
 """Two ways downhill. Each yields a point per iteration, and ends when it can go no further."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
+from jaxstrang._base import PyTree
 from jaxstrang._studies.fitting.misfit import Misfit
 from jaxstrang._studies.fitting.objective import Objective, Point
 from jaxstrang._studies.fitting.variables import Params
@@ -35,20 +35,20 @@ def lbfgs(objective: Objective, point: Point) -> Iterator[Point]:
             return
 
 
-def follow(optimizer: Any, objective: Objective, point: Point) -> Iterator[Point]:
+def follow(
+    optimizer: optax.GradientTransformation, objective: Objective, point: Point
+) -> Iterator[Point]:
     """The steps of a user's optimizer, shortened where the model fails."""
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit
-    def update(misfit: Misfit, z: Params, loss: jax.Array, gradient: Params, state: Any) -> Any:
+    def update(misfit: Misfit, z: Params, loss: jax.Array, grad: Params, state: PyTree) -> PyTree:
         def value_fn(z: Params) -> jax.Array:
             value, _ = misfit.loss(objective.unknowns.values(z))
             return jnp.where(jnp.isnan(value), jnp.inf, value)
 
         with jax.numpy_dtype_promotion("standard"):
-            return optimizer.update(
-                gradient, state, z, value=loss, grad=gradient, value_fn=value_fn
-            )
+            return optimizer.update(grad, state, z, value=loss, grad=grad, value_fn=value_fn)
 
     state = optimizer.init(point.z)
     while True:
@@ -68,7 +68,7 @@ def _fresh_lbfgs(objective: Objective, start: Point, origin: Params) -> Callable
     """A function from each point in turn to the step that L-BFGS proposes."""
     flatten, state = objective.unknowns.flatten, None
 
-    def propose(position: Any, gradient: Any) -> Any:
+    def propose(position: PyTree, gradient: PyTree) -> PyTree:
         nonlocal state
         step, state = _lbfgs_update(position, gradient, state, start.curvature is None)
         return step
@@ -93,7 +93,7 @@ def _fresh_lbfgs(objective: Objective, start: Point, origin: Params) -> Callable
 
 
 @jax.jit(static_argnums=3)
-def _lbfgs_update(position: Any, gradient: Any, state: Any, rescale: bool) -> Any:
+def _lbfgs_update(position: PyTree, gradient: PyTree, state: PyTree, rescale: bool) -> PyTree:
     method = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=rescale)
     with jax.numpy_dtype_promotion("standard"):
         direction, state = method.update(gradient, state or method.init(position), position)

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +11,12 @@ import numpy as np
 from jaxstrang._base import checks
 from jaxstrang._base.pytree import pytree
 
+Interval = tuple[float | None, float | None]
 Params = dict[str, jax.Array]
+_UNBOUNDED = -math.inf, math.inf
 
 
 @pytree("low", "high")
-@dataclasses.dataclass(frozen=True)
 class Variable:
     """One parameter as a function of a free variable z of order one.
 
@@ -55,7 +55,7 @@ class Variable:
         return self.low == -math.inf and self.high == math.inf
 
     @property
-    def _scale(self) -> Any:
+    def _scale(self) -> float | jax.Array:
         return 1.0 if self.start.ndim else jnp.where(self.start == 0, 1, abs(self.start))
 
     def _log_odds(self, value: jax.Array) -> jax.Array:
@@ -119,7 +119,7 @@ class Unknowns:
         }
 
 
-def unknowns(initial: Mapping[str, Any], bounds: Mapping[str, Any] | None) -> Unknowns:
+def unknowns(initial: Mapping[str, object], bounds: Mapping[str, Interval] | None) -> Unknowns:
     """Check the user's start and bounds."""
     bounds = {} if bounds is None else bounds
     checks.require_type("initial", initial, Mapping, '{"eps": 0.1}')
@@ -131,7 +131,7 @@ def unknowns(initial: Mapping[str, Any], bounds: Mapping[str, Any] | None) -> Un
         value = checks.as_array(f"initial[{name!r}]", given)
         if checks.is_traced(value):
             raise ValueError("fit steers its search from Python: call it outside jit and vmap.")
-        low, high = _interval(name, bounds.get(name, (-math.inf, math.inf)))
+        low, high = _interval(name, bounds.get(name, _UNBOUNDED))
         if value.size == 0 or not ((low < value) & (value < high)).all():
             raise ValueError(
                 f"initial[{name!r}] must be finite and strictly inside its bounds "
@@ -143,12 +143,9 @@ def unknowns(initial: Mapping[str, Any], bounds: Mapping[str, Any] | None) -> Un
     return Unknowns(variables)
 
 
-def _interval(name: str, bound: Any) -> tuple[float, float]:
+def _interval(name: str, bound: object) -> tuple[float, float]:
     if isinstance(bound, list | tuple) and len(bound) == 2:
-        bound = [
-            -math.inf if bound[0] is None else bound[0],
-            math.inf if bound[1] is None else bound[1],
-        ]
+        bound = [x if x is not None else inf for x, inf in zip(bound, _UNBOUNDED, strict=True)]
     pair = np.asarray(checks.as_real(f"bounds[{name!r}]", bound))
     if pair.shape != (2,) or not pair[0] < pair[1]:
         raise ValueError(f"bounds[{name!r}] must be (low, high) with low < high, got {bound}.")

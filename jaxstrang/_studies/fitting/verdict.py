@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 
 from jaxstrang._studies.fitting.objective import MOST_WITH_ERROR_BARS, Objective, Point
@@ -139,14 +140,10 @@ def _is_poor(
     if point.loss - squares / 2 > squares / 20:
         return False  # The penalty is meant to hold the model away from the data.
     spread = 0.0
-    for data, weights in zip(
-        *(map(np.asarray, x) for x in (misfit.data, misfit.weights)), strict=True
-    ):
+    for data, weights in zip(*jax.device_get((misfit.data, misfit.weights)), strict=True):
         if weights.any():
             spread += np.sum((weights * (data - np.average(data, weights=weights**2))) ** 2)
     # With few data no pattern is significant, but a model may still do no better than a constant.
-    explains_little = (
-        squares > (0.5 if noise.known else 1.1) * spread
-        and noise.count > 4 * objective.unknowns.count
-    )
+    explains_little = squares > (0.5 if noise.known else 1.1) * spread
+    explains_little &= noise.count > 4 * objective.unknowns.count
     return explains_little or pattern * squares > _POOR_FIT**2 * spread

@@ -5,12 +5,12 @@ import os
 import pathlib
 import zipfile
 from collections.abc import Iterator
-from typing import Any
 
+import jax
 import numpy as np
 
-from jaxstrang._base.atomic import PARTIAL_SUFFIX, replacing
 from jaxstrang._base.errors import warn
+from jaxstrang._base.storage import PARTIAL_SUFFIX, replacing, require_version
 
 FORMAT = "jaxstrang sweep"
 VERSION = 1
@@ -23,7 +23,7 @@ class Store:
         self,
         path: str | os.PathLike[str],
         parameters: dict[str, np.ndarray],
-        shapes: dict[str, Any],
+        shapes: dict[str, jax.ShapeDtypeStruct],
         program: str,
     ) -> None:
         """Refuse a directory that belongs to anything else. Nothing is written."""
@@ -44,9 +44,7 @@ class Store:
         if self._manifest_path in held:
             self._check_manifest()
         elif held:
-            raise ValueError(
-                f"{self._path} holds other files and is no sweep's store. Use a new one."
-            )
+            raise ValueError(f"{self._path} holds other files, and no sweep. Use a new directory.")
 
     def open_for_writing(self) -> None:
         self._path.mkdir(parents=True, exist_ok=True)
@@ -93,16 +91,12 @@ class Store:
     def _check_manifest(self) -> None:
         try:
             found = json.loads(self._manifest_path.read_text(encoding="utf-8"))
-            is_ours, is_newer = found["format"] == FORMAT, found["version"] > VERSION
+            version = {FORMAT: found["version"]}[found["format"]]
         except (ValueError, KeyError, TypeError):
-            is_ours = is_newer = False
-        if not is_ours:
-            raise ValueError(f"{self._manifest_path} is damaged or is not a sweep's manifest.")
-        if is_newer:
             raise ValueError(
-                f"{self._path} has format {found['version']}, and this jaxstrang reads up to "
-                f"{VERSION}. Upgrade it."
-            )
+                f"{self._manifest_path} is damaged or not a sweep's manifest."
+            ) from None
+        require_version(self._path, version, VERSION)
         for part in ("parameters", "outputs"):
             # As text, where NaN equals NaN and an integer differs from a float.
             theirs, ours = (json.dumps(manifest.get(part)) for manifest in (found, self._manifest))

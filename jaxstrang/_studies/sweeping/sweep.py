@@ -3,17 +3,18 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
+from numpy.typing import ArrayLike
 
 from jaxstrang._base import checks, memory
 from jaxstrang._base.errors import warn
 from jaxstrang._base.progress import progress_bar
-from jaxstrang._base.staging import stage
+from jaxstrang._base.tracing import trace
 from jaxstrang._studies.sweeping import batches
 from jaxstrang._studies.sweeping.store import Store
 
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
 
 
 def sweep(
-    run: Callable[..., Mapping[str, Any]],
-    parameters: Mapping[str, Any],
+    run: Callable[..., Mapping[str, ArrayLike]],
+    parameters: Mapping[str, ArrayLike],
     *,
     batch_size: int | None = None,
     store: str | os.PathLike[str] | None = None,
@@ -52,11 +53,11 @@ def sweep(
         >>> dataset["u"].dims
         ('mobility', 'start', 'u_dim_0')
     """
-    checks.require_type("run", run, Callable, "lambda eps: {'energy': ...}")
+    checks.require_function("run", run, "lambda eps: {'energy': ...}")
     axes = _axes(parameters)
     columns = {name: _for_jax(name, values) for name, values in axes.items()}
     one_member = {name: jax.ShapeDtypeStruct((), values.dtype) for name, values in columns.items()}
-    member = stage(jax.tree_util.Partial(_outputs, run), one_member, differentiable=False)
+    member = trace(jax.tree_util.Partial(_outputs, run), one_member, derivatives=False)
     shapes, sizes = member.program.result, [len(values) for values in axes.values()]
     dimensions, total = _dimensions(list(axes), shapes), math.prod(sizes)
     memory.require_room(
@@ -89,8 +90,8 @@ def sweep(
             # A ragged batch repeats its last member, so that it needs no program of its own.
             where = np.unravel_index(np.pad(members, (0, size - members.size), "edge"), sizes)
             values = {name: columns[name][i] for name, i in zip(columns, where, strict=True)}
-            outputs = batches.run_batch(member, mesh, values)
-            outputs = {key: np.asarray(x)[: members.size] for key, x in outputs.items()}
+            padded = batches.run_batch(member, mesh, values)
+            outputs = {key: np.asarray(x)[: members.size] for key, x in padded.items()}
             if saved and leads:
                 saved.write(members, outputs)
             keep(members, outputs)
@@ -108,7 +109,7 @@ def sweep(
     return xarray.Dataset(variables, coords=axes)
 
 
-def _axes(parameters: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _axes(parameters: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     checks.require_type("parameters", parameters, Mapping, '{"eps": [0.1, 0.2]}')
     if checks.is_traced(dict(parameters)):
         raise ValueError("sweep runs its batches from Python: call it outside jit, vmap and grad.")
@@ -131,30 +132,25 @@ def _for_jax(name: str, values: np.ndarray) -> np.ndarray:
     return narrow
 
 
-def _outputs(run: Callable[..., Any], combination: dict[str, jax.Array]) -> dict[str, jax.Array]:
+def _outputs(run: Callable[..., object], combination: dict[str, jax.Array]) -> dict[str, jax.Array]:
     returned = run(**combination)
     if not isinstance(returned, Mapping) or not all(isinstance(key, str) for key in returned):
-        raise ValueError(
-            f"run must return a dict of arrays by name, got {type(returned).__name__}."
-        )
+        raise ValueError(f"run must return a dict of arrays, got {type(returned).__name__}.")
     outputs = {}
     for key, value in returned.items():
         try:
             outputs[key] = jnp.asarray(value)
         except (TypeError, ValueError):
-            raise ValueError(
-                f"run must return an array for {key!r}, got {type(value).__name__}."
-            ) from None
+            kind = type(value).__name__
+            raise ValueError(f"run must return an array for {key!r}, got {kind}.") from None
     finite = jnp.array([jnp.isfinite(value).all() for value in outputs.values()]).all()
     ok = outputs.setdefault("ok", finite)
     if ok.shape != () or ok.dtype != bool:
-        raise ValueError(
-            f'run must return one boolean as "ok", got {ok.dtype} of shape {ok.shape}.'
-        )
+        raise ValueError(f'run must return one boolean as "ok", got {ok.dtype}{list(ok.shape)}.')
     return outputs
 
 
-def _dimensions(swept: list[str], shapes: dict[str, Any]) -> dict[str, list[str]]:
+def _dimensions(swept: list[str], shapes: dict[str, jax.ShapeDtypeStruct]) -> dict[str, list[str]]:
     own = {key: [f"{key}_dim_{i}" for i in range(shape.ndim)] for key, shape in shapes.items()}
     names = [*swept, *own, *(name for extra in own.values() for name in extra)]
     if twice := sorted({name for name in names if names.count(name) > 1}):

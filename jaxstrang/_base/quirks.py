@@ -1,0 +1,65 @@
+"""Every workaround for a release of JAX or XLA. Try each new release without them."""
+
+import contextlib
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+from jaxstrang._base import PyTree, T
+
+FFT_IS_THREADED = jax.__version_info__ >= (0, 11, 1)
+
+
+def shielded(function: Callable[[], T], inputs: PyTree) -> T:
+    """Call a function of `inputs` so that its custom derivative rules survive a `scan`.
+
+    JAX 0.10 inlines a `custom_jvp` when it differentiates a scan, and second derivatives then
+    come out wrong. It leaves alone a branch whose condition seems to depend on the loop.
+    """
+    always, _ = lax.optimization_barrier((jnp.array(True), lax.stop_gradient(inputs)))
+    function = jax.jit(function)  # Traced once for both branches.
+    return lax.cond(always, function, lambda: jax.tree.map(jnp.zeros_like, function()))
+
+
+def for_custom_rule(tree: T) -> T:
+    """A copy of what is traced: JAX 0.10 cannot pass a vmapped NumPy array to a `custom_jvp`."""
+    return jax.tree.map(lambda x: jnp.copy(x) if isinstance(x, jax.core.Tracer) else x, tree)
+
+
+def within_mesh(mesh: jax.sharding.AbstractMesh) -> contextlib.AbstractContextManager[None]:
+    """With no mesh in context, JAX 0.12 makes `zeros_like` of a sharded field unsharded."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.use_abstract_mesh(mesh)
+    return contextlib.nullcontext()
+
+
+def without_constants(closed: core.ClosedJaxpr) -> core.Jaxpr:
+    """The bare program. JAX 0.12 stores the constants in `closed.jaxpr` too."""
+    return core.ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+
+
+def run_time_nan(like: jax.Array) -> jax.Array:
+    """NaN that the compiler cannot see coming. XLA folds float32 exp(NaN) to a number."""
+    return (like - like) / (like - like)
+
+
+@jax.jit
+def max_abs(u: jax.Array) -> jax.Array:
+    """max |u|, or NaN if any entry is. A vectorised or sharded maximum may drop NaN."""
+    return jnp.where(jnp.isnan(u).any(), jnp.nan, jnp.abs(u).max())
+
+
+def unfused(integrand: jax.Array) -> jax.Array:
+    """The same values, which XLA will not fuse into their sum.
+
+    There jaxlib 0.10.2 confuses logarithms or exponentials whose arguments differ by a factor.
+    """
+    return jnp.where(integrand == jnp.inf, jnp.inf, integrand)
+
+
+def log_one_plus(x: jax.Array) -> jax.Array:
+    """Not log1p: inside a user's large sum, jaxlib 0.10.2 takes log1p(−u) for log1p(u)."""
+    return jnp.log(1 + x)

@@ -1,0 +1,152 @@
+"""Users' functions as data: traced on every call, compiled only when the program changes."""
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Callable, Hashable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from jaxstrang._base import Array, Number, PyTree, T, quirks
+from jaxstrang._base.checks import is_float
+from jaxstrang._base.pytree import pytree
+
+# Every trace wraps a custom rule in a new object, so rules are compared by what they compute.
+_RULE_HOLDERS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
+# A new trace holds the same jaxpr for every jitted function that it calls.
+_DESCRIBED: WeakKeyDictionary[core.Jaxpr, tuple[Hashable, list[str]]] = WeakKeyDictionary()
+_TRACING_NOTE = (
+    "jaxstrang traces the functions that it is given. Treat their arguments with jax.numpy, not "
+    "with NumPy, math or Python's if, and take no shape from them."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A jaxpr that equals any other that does the same."""
+
+    jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)
+    result: PyTree = dataclasses.field(compare=False, repr=False)
+    key: Hashable = dataclasses.field(repr=False)
+
+
+@pytree("program", eq=False)
+class TracedFunction:
+    """Its leaves are the arrays that the function closed over, and those that it held as leaves."""
+
+    program: Program
+    constants: list[Array]
+    held: list[Number]
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        inputs = self.held + jax.tree.leaves(args)
+        outputs = _evaluate(self.program.jaxpr, self.constants, inputs)
+        return jax.tree.unflatten(jax.tree.structure(self.program.result), outputs)
+
+    def fingerprint(self) -> str:
+        """A digest of the program and its arrays, which other processes arrive at too."""
+        arrays = [x for x in jax.tree.leaves(self) if getattr(x, "is_fully_addressable", True)]
+        text = repr((self.program.key, _describe(arrays, [])))
+        return hashlib.sha256(re.sub(r" at 0x\w+", "", text).encode()).hexdigest()
+
+
+def as_partial(function: Callable[..., T]) -> Callable[..., T]:
+    """A function in a form that a pytree can hold."""
+    is_plain = jax.tree_util.all_leaves([function])
+    return jax.tree_util.Partial(function) if is_plain else function
+
+
+def trace(function: Callable[..., T], *args: PyTree, derivatives: bool = True) -> TracedFunction:
+    """Trace `function` now, for arguments of the shapes and types of `args`."""
+    leaves, tree = jax.tree.flatten(function)
+    numeric = jax.Array | np.ndarray | np.number | float | int
+    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, numeric)]
+    held = [leaves[i] for i in places]
+
+    # A new function on every call: JAX would reuse its trace of one that it has seen.
+    def call(held: list[Number], *args: PyTree) -> PyTree:
+        values = dict(zip(places, held, strict=True))
+        return jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)])(*args)
+
+    try:
+        closed, result = jax.make_jaxpr(call, return_shape=True)(held, *args)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        error.add_note(_TRACING_NOTE)
+        raise
+    # While JAX's float32 form of a NumPy array lives, later traces miss changes made in place.
+    # So keep only a copy.
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
+    jaxpr = quirks.without_constants(closed)
+    rules: list[str] = []
+    key = (jax.tree.structure(result), _describe_jaxpr(jaxpr, rules))
+    derivative = _describe_derivative(jaxpr, constants) if rules and derivatives else None
+    return TracedFunction(Program(jaxpr, result, (key, derivative)), constants, held)
+
+
+def _evaluate(jaxpr: core.Jaxpr, constants: list[Array], inputs: list[Number]) -> list[jax.Array]:
+    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*inputs)
+
+
+def _describe_derivative(jaxpr: core.Jaxpr, constants: list[Array]) -> Hashable:
+    def pull_back(constants: list[Array], inputs: list[Number]) -> list[jax.Array]:
+        def floats(constants: list[Array], inputs: list[Number]) -> list[jax.Array]:
+            return list(filter(is_float, _evaluate(jaxpr, constants, inputs)))
+
+        outputs, back = jax.vjp(floats, constants, inputs)
+        return list(filter(is_float, jax.tree.leaves(back(outputs))))
+
+    inputs = [variable.aval for variable in jaxpr.invars]
+    try:
+        return _describe(jax.make_jaxpr(pull_back)(constants, inputs), [])
+    except Exception:
+        return None  # It has no derivative, so none can go stale.
+
+
+def _describe_jaxpr(jaxpr: core.Jaxpr, rules: list[str]) -> Hashable:
+    """What a jaxpr does. The kinds of custom rule that it holds are added to `rules`."""
+    if jaxpr not in _DESCRIBED:
+        found: list[str] = []
+        _DESCRIBED[jaxpr] = _describe_equations(jaxpr, found), found
+    description, found = _DESCRIBED[jaxpr]
+    rules += found
+    return description
+
+
+def _describe_equations(jaxpr: core.Jaxpr, rules: list[str]) -> Hashable:
+    numbers: dict[core.Var, int] = {}
+
+    def name(atom: core.Var | core.Literal) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, _describe(np.asarray(atom.val), rules)
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    lines: list[Hashable] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
+    for equation in jaxpr.eqns:
+        params = equation.params
+        if equation.primitive.name in _RULE_HOLDERS:
+            rules.append(equation.primitive.name)
+            params = {k: v for k, v in params.items() if hasattr(v, "eqns")}
+        atoms = tuple(map(name, [*equation.invars, *equation.outvars]))
+        lines.append((equation.primitive, atoms, _describe(sorted(params.items()), rules)))
+    return (*lines, tuple(map(name, jaxpr.outvars)))
+
+
+def _describe(value: Any, rules: list[str]) -> Hashable:
+    if hasattr(value, "eqns"):
+        constants = _describe(list(getattr(value, "consts", ())), rules)
+        return _describe_jaxpr(getattr(value, "jaxpr", value), rules), constants
+    if isinstance(value, list | tuple):
+        return tuple(_describe(item, rules) for item in value)
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        array = np.asarray(value)
+        return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+    # What cannot be compared is taken to differ, which costs only a compilation.
+    return value if isinstance(value, Hashable) else object()

@@ -1,0 +1,1 @@
+"""The equations, and what the layers below may ask of them."""

@@ -1,0 +1,45 @@
+"""The free energy."""
+
+import jax
+from jax.typing import ArrayLike
+
+from jaxstrang._base import Array, Bool, State, checks
+from jaxstrang._base.derivatives import nan_unless
+from jaxstrang._base.pytree import dtype_of
+from jaxstrang._equations.protocol import Dynamics, Energy, Equation, as_state, discretise
+from jaxstrang._space.grid import Grid, for_each_field
+
+
+def energy(equation: Equation, grid: Grid, u: ArrayLike) -> jax.Array:
+    """The free energy E(u) = ∫ ε²/2 |∇u|² + F(u), with the grid's own Laplacian.
+
+    Args:
+        equation: Gives ε and F.
+        grid: The grid that `u` is on.
+        u: A field, which may have leading axes.
+
+    Returns:
+        One number per field; NaN for a field on which F is not defined.
+
+    Example:
+        >>> grid = js.Grid((16, 16), bounds=(0, 2))
+        >>> float(js.energy(js.AllenCahn(eps=0.1), grid, jnp.zeros(grid.shape)))
+        1.0
+    """
+    state = as_state(equation, grid, "u", u, stacked=True)
+    return _energy(*discretise(equation, grid, dtype_of(state), forced=False), state)
+
+
+@jax.jit
+def _energy(dynamics: Dynamics, valid: Bool, u: State) -> jax.Array:
+    return of_each_state(dynamics.energy, dynamics, valid, u)
+
+
+def of_each_state(of: Energy, dynamics: Dynamics, valid: Bool, u: State, *more: Array) -> jax.Array:
+    """An energy of each of a stack of states, with NaN where the equation is not defined."""
+
+    def checked(u: State) -> jax.Array:
+        admitted = dynamics.admits("u", jax.tree.map(checks.largest_magnitude, u))
+        return nan_unless(valid & admitted, of(u), (dynamics, u, more))
+
+    return for_each_field(checked, dynamics.grid, u)

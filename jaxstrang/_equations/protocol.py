@@ -1,0 +1,150 @@
+"""An equation as users hold it, and as methods, the solver and figures use it."""
+
+import abc
+import enum
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
+from jaxstrang._base.pytree import pytree
+from jaxstrang._base.settings import Parameters, in_range
+from jaxstrang._space.grid import Grid, as_field
+
+if TYPE_CHECKING:
+    from jaxstrang._potentials.protocol import Bulk
+    from jaxstrang._potentials.reaction import Reaction
+
+Checked = tuple["Dynamics", Bool]
+Energy = Callable[[State], jax.Array]
+
+
+class NotOffered(ValueError):
+    """The equation lacks what was asked of it."""
+
+
+class Equation(Parameters, abc.ABC):
+    """A PDE's parameters. It holds nothing derived from them, or derivatives would go stale."""
+
+    @abc.abstractmethod
+    def _discretise(self, grid: Grid, dtype: np.dtype) -> "Dynamics":
+        """Its numbers have that type already. Users' functions are traced here."""
+
+    def _as_state(self, name: str, u: object, grid: Grid, leading_axes: bool) -> State:
+        return as_field(name, u, grid, leading_axes=leading_axes)
+
+    def _unforced(self) -> Self:
+        """Without what has no part in the energy."""
+        return self
+
+    def _phases(self) -> tuple[Number, Number] | None:
+        return None
+
+
+def as_state(equation: Equation, grid: Grid, name: str, u: object, *, stacked: bool) -> State:
+    """A user's `u` as a state of the equation, or as a stack of them."""
+    checks.require_type("equation", equation, Equation, "js.AllenCahn(eps=0.1)")
+    return equation._as_state(name, u, grid, stacked)
+
+
+def discretise(equation: Equation, grid: Grid, dtype: np.dtype, forced: bool) -> "Checked":
+    """The equation as compiled code takes it, and whether its parameters are in range."""
+    checks.require_type("equation", equation, Equation, "js.AllenCahn(eps=0.1)")
+    valid, equation = in_range(equation), equation if forced else equation._unforced()
+    return checks.cast(equation, dtype)._discretise(grid, dtype), valid
+
+
+def phases(equation: Equation) -> tuple[float, float] | None:
+    """The interval that a field stays in, if there is one."""
+    ends = equation._phases()
+    return ends and (float(np.min(ends[0])), float(np.max(ends[1])))
+
+
+class Workload(enum.Enum):
+    """How often a flow will be applied, and so how much preparation pays."""
+
+    MANY_STEPS = enum.auto()
+    ONE_STEP = enum.auto()
+    OCCASIONAL = enum.auto()  # The time to compile it matters more than the time to run it.
+
+
+class Flow(NamedTuple):
+    """The solution of uₜ = N(t, u) alone."""
+
+    # u, t, dt, prepared → u at t + dt, whether that succeeded
+    advance: Callable[[State, jax.Array, jax.Array, PyTree], tuple[State, Bool]]
+    # What all steps of one length have in common.
+    prepare: Callable[[jax.Array, Workload], PyTree] = lambda dt, workload: None
+    # With implicit stages, the 1/dt at which they cease to have one solution.
+    implicit_rate: Array | None = None
+
+
+@pytree()
+class Dynamics(abc.ABC):
+    """An equation on a grid, as uₜ = L u + N(t, u), where L is diagonal in the grid's modes."""
+
+    grid: Grid
+
+    @abc.abstractmethod
+    def linear_part(self) -> PyTree:
+        """L: in the place of each field of the state, an operator such as `Diffusion`."""
+
+    @abc.abstractmethod
+    def remainder(self, t: jax.Array, u: State) -> State:
+        """N(t, u)."""
+
+    @abc.abstractmethod
+    def time_scale(self) -> Number:
+        """The time over which a typical field changes."""
+
+    def remainder_flow(self, reaction: "Reaction | None") -> Flow:
+        """What a splitting needs, computed in the way that it asks for."""
+        raise NotOffered("Strang and Extrapolated cannot split this equation. Use ETDRK4.")
+
+    def energy(self, u: State) -> jax.Array:
+        raise NotOffered("This equation has no energy.")
+
+    def modified_energy(self, reaction: "Reaction | None", dt: jax.Array) -> Energy:
+        """What Strang splitting provably dissipates."""
+        raise NotOffered("Strang is not known to dissipate any energy of this equation.")
+
+    def interface(self) -> tuple[Number, "Bulk"]:
+        """The ε and the potential that shape an interface."""
+        raise NotOffered("This equation has no interface between two phases.")
+
+    def damping(self, t: jax.Array, u: State) -> State:
+        """The rate at which N damps a disturbance at each point, which limits explicit steps."""
+        down = jax.tree.map(lambda field: -jnp.ones_like(field), u)
+        return jax.jvp(lambda u: self.remainder(t, u), (u,), (down,))[1]
+
+    def growth_time(self) -> Number:
+        """The shortest time in which N can grow a disturbance e-fold."""
+        return self.time_scale()
+
+    def longest_step(self, duration: jax.Array) -> Number:
+        """A limit on the adaptive steps of a run, beyond what their error shows."""
+        return np.inf
+
+    def admits(self, name: str, largest: PyTree) -> Bool:
+        """Whether the equation is defined on a state whose fields have these largest magnitudes."""
+        total = sum(jax.tree.leaves(largest))
+        return checks.require(total < np.inf, lambda: f"{name} must be finite, but holds {total}.")
+
+    def has_remainder(self, u: State) -> State:
+        """Where N is finite."""
+        return jax.tree.map(lambda field: abs(field) < np.inf, u)
+
+    def confine(self, u: State) -> State:
+        """The nearest state on which the equation is defined."""
+        return u
+
+    def respects_walls(self) -> bool:
+        """Whether a solution, mirrored in each wall, is still a smooth solution."""
+        return set(self.grid.boundary) == {"periodic"}
+
+    def warn_if_doubtful(self) -> None:
+        """Warn of what the grid cannot resolve."""
+        return

@@ -1,1 +1,0 @@
-"""The diffusion and reaction flows. Knows nothing of splitting."""

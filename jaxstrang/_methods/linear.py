@@ -1,0 +1,53 @@
+"""An equation's linear part L, acting on all the fields of a state at once."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+from jaxstrang._base import Bool, PyTree, State
+from jaxstrang._equations.protocol import Dynamics, Workload
+from jaxstrang._space.modes import from_modes, to_modes
+
+
+class Basis(NamedTuple):
+    """A way to hold an offset: by its values at the nodes, or by its modes."""
+
+    enter: Callable[[State], State]
+    leave: Callable[[State], State]
+    advance: Callable[[PyTree, State], State]  # Applies a flow.
+
+
+class Linear:
+    """L acts on a state's offset from the steady one that has the values of the walls."""
+
+    def __init__(self, dynamics: Dynamics, choice: str = "auto") -> None:
+        self._choice, self._each = choice, functools.partial(_each, dynamics.linear_part())
+        self.nodes = Basis(lambda v: v, lambda v: v, self._each(lambda _, flow, v: flow(v)))
+        self.modes = Basis(
+            self._each(lambda part, v: to_modes(part.grid, v)),
+            self._each(lambda part, v: from_modes(part.grid, v)),
+            self._each(lambda _, flow, v: flow.on_modes(v)),
+        )
+        self.offset = self._each(lambda part, u: u - part.steady)
+        self.state = self._each(lambda part, offset: part.steady + offset)
+        self.rates = self._each(lambda part: part.rates())
+
+    def flow(self, dt: jax.Array, workload: Workload) -> PyTree:
+        """exp(dt·L), made ready. The transform compiles fastest."""
+        choice = "fft" if workload is Workload.OCCASIONAL else self._choice
+        return self._each(lambda part: part.flow(dt, choice))()
+
+    def advance(self, flow: PyTree, u: State) -> State:
+        return self.state(self.nodes.advance(flow, self.offset(u)))
+
+    def takes_stencil(self, flow: PyTree) -> Bool:
+        """Whether no field's flow needs the transform."""
+        answers = self._each(lambda _, flow: flow.takes_stencil())(flow)
+        return jax.tree.reduce(operator.and_, answers)
+
+
+def _each(parts: PyTree, function: Callable[..., object]) -> Callable[..., PyTree]:
+    return functools.partial(jax.tree.map, function, parts)

@@ -1,1 +1,0 @@
-"""The problem: grid, potentials, equation and energy. Knows nothing of time."""

@@ -1,0 +1,1 @@
+"""Each potential with its flows, point by point. Knows nothing of space."""

@@ -1,0 +1,173 @@
+"""The logarithmic potential, its phases and its domain."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxstrang._base import Array, Bool, Number, checks
+from jaxstrang._base.derivatives import nan_unless, nudge, pointwise_derivatives
+from jaxstrang._base.newton import newton
+from jaxstrang._base.pytree import assign, brief, pytree, replaced
+from jaxstrang._base.quirks import log_one_plus
+from jaxstrang._potentials.logarithmic_flow import logarithmic_flow
+from jaxstrang._potentials.pieces import GradedPieces, Pieces
+from jaxstrang._potentials.protocol import AsField, Bulk, Potential, relative_width
+from jaxstrang._potentials.prrk import PRRK
+from jaxstrang._potentials.reaction import Reaction
+
+# How far past ±1, in units of the machine epsilon, is put down to round-off.
+_ROUND_OFF = 8
+
+
+@pytree(kw_only=True)
+class Logarithmic(Potential):
+    """The Flory-Huggins potential F(u) = θ/2 [(1+u) ln(1+u) + (1−u) ln(1−u)] − θc u²/2.
+
+    Its phases are ±u*, where θc u* = θ artanh u*.
+
+    Args:
+        theta: The temperature θ, with 0 < θ < θc: a number, or a field of the grid's shape.
+        theta_c: The critical temperature θc, likewise.
+
+    Example:
+        >>> low, high = js.Logarithmic(theta=0.25).bounds
+        >>> round(float(high), 5)
+        0.99933
+    """
+
+    theta: Number
+    theta_c: Number = 1.0
+
+    def __post_init__(self) -> None:
+        assign(self, **{name: checks.as_parameter(name, x) for name, x in vars(self).items()})
+        self._check()
+
+    def __repr__(self) -> str:
+        return f"Logarithmic(theta={brief(self.theta)}, theta_c={brief(self.theta_c)})"
+
+    def density(self, u: ArrayLike) -> jax.Array:
+        """F(u), point by point; NaN outside [−1, 1].
+
+        The slope at ±1 is infinite. Derivatives there use that of the nearest number inside.
+        """
+        u = jnp.asarray(checks.as_array("u", u))
+        theta, theta_c = checks.cast((self.theta, self.theta_c), u.dtype)
+        if np.ndim(theta) or np.ndim(theta_c):
+            u, theta, theta_c = jnp.broadcast_arrays(u, theta, theta_c)
+        precision = jnp.finfo(u.dtype)
+        inside = nudge(u, jnp.clip(u, -1 + precision.epsneg, 1 - precision.epsneg))
+        mixing = (1 + inside) * log_one_plus(inside) + (1 - inside) * log_one_plus(-inside)
+        defined = jnp.where(abs(u) <= 1 + _ROUND_OFF * precision.eps, 1, jnp.nan).astype(u.dtype)
+        return (theta * mixing - theta_c * u**2) / 2 * defined
+
+    @property
+    def bounds(self) -> tuple[jax.Array, jax.Array]:
+        """(−u*, u*), the interval that a solution stays in."""
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(self.theta, self.theta_c)
+        phase = jnp.tanh(_phase_angle(*checks.cast((self.theta, self.theta_c), dtype)))
+        phase = nan_unless(self._check(), phase)
+        return -phase, phase
+
+    def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> Bulk:
+        fields = {name: as_field(name, x) for name, x in vars(self).items() if np.ndim(x)}
+        return _FloryHuggins(replaced(self, **fields))
+
+    def _check(self) -> Bool:
+        theta, theta_c = checks.known(self.theta), checks.known(self.theta_c)
+        if theta.ndim and theta_c.ndim and theta.shape != theta_c.shape:
+            raise ValueError(f"theta has shape {theta.shape}, but theta_c has {theta_c.shape}.")
+        complaint = "theta must be below theta_c for two phases to exist, got {:g} and {:g}."
+        ok = checks.require_positive("theta", theta) & checks.require_positive("theta_c", theta_c)
+        below, worst = checks.is_below(theta, theta_c), functools.partial(_temperatures_at, self)
+        return ok & checks.require(below, lambda: complaint.format(*worst(np.argmin)), self)
+
+
+@pytree()
+class _FloryHuggins(Bulk):
+    potential: Logarithmic
+    has_few_parameters = True
+
+    def force(self, u: jax.Array) -> jax.Array:
+        return self.potential.theta_c * u - self.potential.theta * jnp.arctanh(u)
+
+    def growth_rate(self) -> Number:
+        return checks.known(self.potential.theta_c) - checks.known(self.potential.theta)
+
+    def interface_width(self) -> float:
+        theta, theta_c = _temperatures_at(self.potential, np.argmax)
+        u = np.linspace(0, 1, 1000, endpoint=False)[1:]
+        density = (theta * ((1 + u) * np.log1p(u) + (1 - u) * np.log1p(-u)) - theta_c * u**2) / 2
+        return relative_width(2 * u[density.argmin()], -density.min())
+
+    def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
+        theta, theta_c = self.potential.theta, self.potential.theta_c
+        flow = pointwise_derivatives(functools.partial(logarithmic_flow, tol=tol))
+        return flow(_phase_angle(theta, theta_c), theta_c * tau, v)
+
+    def reaction(self, asked: Reaction | None) -> Reaction:
+        return asked or PRRK()
+
+    def solve_stage(self, c: jax.Array, r: jax.Array, tol: float, iterations: int) -> jax.Array:
+        # In w = artanh u the stage is A tanh w + B w = r, which has no singularity to step over.
+        a = 1 - c * self.potential.theta_c
+        b = c * self.potential.theta + float(jnp.finfo(r.dtype).tiny) ** 0.5
+        w = jnp.sign(r) * _monotone_start(a, b, abs(r))
+        return jnp.tanh(newton(lambda w: a * jnp.tanh(w) + b * w - r, w, abs(r), tol, iterations))
+
+    def span(self) -> tuple[float, float]:
+        return -1.0, 1.0
+
+    def pieces(self, dtype: np.dtype) -> Pieces:
+        return GradedPieces(dtype)
+
+    def varies_in_space(self) -> bool:
+        return any(map(np.ndim, jax.tree.leaves(self)))
+
+    def admits(self, name: str, largest: Array) -> Bool:
+        complaint = (
+            "{} must lie in [-1, 1] for the logarithmic potential, but its largest magnitude is "
+            "{}. Rescale or clip it."
+        )
+        inside = largest <= 1 + _ROUND_OFF * np.finfo(largest.dtype).eps
+        return checks.require(inside, lambda: complaint.format(name, largest))
+
+    def has_force(self, u: Array) -> Array:
+        return (u > -1) & (u < 1)
+
+    def confine(self, u: jax.Array) -> jax.Array:
+        # An overshoot that is only round-off keeps its derivative, as the exact field would.
+        clipped = jnp.clip(u, -1, 1)
+        overshoots = abs(u) > 1 + _ROUND_OFF**2 * jnp.finfo(u.dtype).eps
+        return jnp.where(overshoots, lax.stop_gradient(clipped), nudge(u, clipped))
+
+
+@jax.jit
+def _phase_angle(theta: jax.Array, theta_c: jax.Array) -> jax.Array:
+    """w* = artanh u*, which stays finite when u* rounds to 1."""
+    # In w the equation is convex, and Newton descends from w = θc/θ.
+    ratio = theta_c / theta
+    return newton(lambda w: w - ratio * jnp.tanh(w), ratio, scale=0.0, tol=0.0, most=200)
+
+
+def _temperatures_at(potential: Logarithmic, pick: Callable[[Array], np.intp]) -> list[float]:
+    """θ and θc at the point that `pick` chooses by θc − θ."""
+    values = [checks.known(x).ravel() for x in (potential.theta, potential.theta_c)]
+    index = pick(values[1] - values[0])
+    return [float(x[index if x.size > 1 else 0]) for x in values]
+
+
+def _monotone_start(a: jax.Array, b: jax.Array, r: jax.Array) -> jax.Array:
+    """A bound on a stage's root, on the side from which Newton cannot overshoot."""
+    tangent, asymptote = r / (a + b), (r - a) / b
+    # For a tiny step both are far from a root near the bend, at about this w.
+    bend = jnp.maximum(jnp.log(2 / b) / 2, 0)
+    level = jnp.clip((r - b * bend) / a, 0, 1)
+    below_bend = jnp.minimum(jnp.log((1 + level) / (1 - level)) / 2, bend)
+    lower = jnp.maximum(jnp.maximum(tangent, asymptote), below_bend)
+    return jnp.where(a > 0, lower, jnp.minimum(tangent, asymptote))

@@ -1,0 +1,96 @@
+"""The exact flow of u′ = θc u − θ artanh u, at any stiffness.
+
+In w = artanh u the flow runs from w₀ towards the phase w*. Write its path as
+
+    w(s) = w* w₀ / (w₀ + (w* − w₀) e^(−s)),    s ≥ 0.
+
+Then dt/ds is smooth and bounded, even at the equilibria. Newton's method finds the s at which
+∫ dt/ds = τ, and each of its moves adds one Gauss panel to that integral.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxstrang._base import Arrays
+from jaxstrang._base.quirks import run_time_nan
+
+_MOST_MOVES = 100
+# Below this log |w*/w − 1| the flow is linear, and one panel of any length is exact.
+_LINEAR = -18.0
+# Below this one the field is at its phase, to any precision that a derivative could see.
+_SETTLED = -50.0
+
+
+def logarithmic_flow(goal: jax.Array, time: jax.Array, v: jax.Array, *, tol: float) -> jax.Array:
+    """u after `time` = θc·τ, from v in [−1, 1] towards w* = `goal`; NaN if Newton fails.
+
+    It has only forward-mode derivatives.
+    """
+    info = jnp.finfo(v.dtype)
+    sign = jnp.where(v < 0, -1, 1).astype(v.dtype)
+    magnitude = sign * v
+    start = jnp.arctanh(jnp.where(magnitude >= 1, 1 - info.epsneg, magnitude))
+    phase, gap = jnp.tanh(goal), goal - start
+    points, weights = np.polynomial.legendre.leggauss(4 if tol >= 1e-7 else 9)
+    # A last node with no weight gives the slope for the next move.
+    rule = np.array([[*(points + 1) / 2, 1], [*weights / 2, 0]], v.dtype).T
+
+    def angle(s: jax.Array) -> jax.Array:
+        return goal * start / (start + gap * jnp.exp(-s))
+
+    def pace(s: jax.Array) -> jax.Array:
+        """dt/ds, with the zeros of the force at 0 and w* divided out."""
+        w = angle(s)
+        ratio, fall = _tanh_over(w), jnp.exp(-2 * w)
+        force = ratio - _tanh_over(goal - w) * (1 - ratio * w * phase)
+        return 4 * fall / ((1 + fall) ** 2 * force)
+
+    frozen_start, frozen_goal = lax.stop_gradient((start, goal))
+    first_depth = jnp.log(abs(frozen_goal - frozen_start)) - jnp.log(frozen_start)
+    farthest = jnp.minimum(jnp.maximum(first_depth, 0) - _SETTLED, -0.95 * float(np.log(info.tiny)))
+
+    def move(carry: Arrays) -> Arrays:
+        s, remaining, rate, calm, count = carry
+        reach = _reach(first_depth - lax.stop_gradient(s), frozen_start > frozen_goal, frozen_goal)
+        wanted = remaining / jnp.maximum(rate, float(info.eps) ** 2)
+        step = jnp.clip(wanted, -jnp.minimum(reach, s + 1) / 2, jnp.minimum(reach, farthest - s))
+        # Newton squares a small move; and where no time passes, round-off decides the move.
+        small = abs(wanted) <= tol**0.25 * jnp.minimum(reach, 1)
+        done = small | ~(abs(remaining) > 8 * float(info.eps) * time) | (s >= farthest - 1)
+
+        def add_node(carry: Arrays, node: jax.Array) -> tuple[Arrays, None]:
+            rate = pace(s + node[0] * step)
+            return (carry[0] - node[1] * step * rate, rate), None
+
+        remaining, rate = lax.scan(add_node, carry[1:3], jnp.asarray(rule))[0]
+        return s + step, remaining, rate, jnp.where(done, calm + 1, 0), count + 1
+
+    # Two calm moves in a row, so that derivatives, which lag the values, converge too.
+    zero = jnp.zeros_like(gap)
+    first: Arrays = zero, zero + time, pace(zero), jnp.zeros_like(gap, jnp.int32), jnp.int32(0)
+    s, *_, calm, _ = lax.while_loop(lambda c: (c[3] < 2).any() & (c[4] < _MOST_MOVES), move, first)
+    return jnp.where(calm >= 2, sign * jnp.tanh(angle(s)), run_time_nan(lax.stop_gradient(s)))
+
+
+def _reach(depth: jax.Array, above: jax.Array, goal: jax.Array) -> jax.Array:
+    """The longest accurate panel: a share of the distance to the integrand's nearest pole.
+
+    `depth` is log |w*/w − 1|. The poles are at w = ±iπ/2 and, above the phase, at w = ∞.
+    """
+    pole = jnp.log(1 + (2 * goal / np.pi) ** 2) / 2
+    distance = jnp.where(above, abs(depth), jnp.sqrt((depth - pole) ** 2 + 2.4))
+    share = jnp.where(depth < -2, 1.5, 0.6).astype(depth.dtype)
+    return jnp.where(depth < _LINEAR, jnp.inf, distance * share)
+
+
+def _tanh_over(x: jax.Array) -> jax.Array:
+    """tanh(x)/x, with accurate derivatives near 0. XLA vectorises float64 exp, but not tanh."""
+    near, square = abs(x) < 0.5, x * x
+    # Lambert's continued fraction, 1/(1 + x²/(3 + x²/(5 + …))), as one quotient.
+    top, bottom = jnp.ones_like(x), jnp.full_like(x, 17)
+    for odd in range(15, 0, -2):
+        top, bottom = bottom, odd * bottom + square * top
+    fall = jnp.exp(-2 * abs(x))
+    return jnp.where(near, top, 1 - fall) / jnp.where(near, bottom, (1 + fall) * abs(x))

@@ -1,0 +1,105 @@
+"""A potential F(u) as users hold it, and as flows and equations use it."""
+
+import abc
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxstrang._base import Array, Bool, Number, checks
+from jaxstrang._base.newton import newton
+from jaxstrang._base.pytree import pytree
+from jaxstrang._base.settings import Parameters
+from jaxstrang._potentials.pieces import Pieces, even_pieces
+
+if TYPE_CHECKING:
+    from jaxstrang._potentials.reaction import Reaction
+
+AsField = Callable[[str, Array], Array]  # Checks and places a named parameter that varies in space.
+
+
+class Potential(Parameters, abc.ABC):
+    """The parameters of F. It holds nothing derived from them, or derivatives would go stale."""
+
+    @abc.abstractmethod
+    def density(self, u: ArrayLike) -> jax.Array:
+        """F(u), point by point."""
+
+    @property
+    @abc.abstractmethod
+    def bounds(self) -> tuple[Number, Number]:
+        """The interval that a solution stays in once it is inside."""
+
+    @abc.abstractmethod
+    def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> "Bulk": ...
+
+
+def as_bulk(potential: Potential, dtype: np.dtype, as_field: AsField) -> "Bulk":
+    """The potential as compiled code takes it."""
+    return potential._as_bulk(dtype, as_field)
+
+
+@pytree()
+class Bulk(abc.ABC):
+    """The mathematics of a potential, in terms of its force g = −F′."""
+
+    potential: Potential
+    has_odd_force: ClassVar[bool] = True
+    has_few_parameters: ClassVar[bool] = False  # Then each can have a table of derivatives.
+
+    @abc.abstractmethod
+    def force(self, u: jax.Array) -> jax.Array:
+        """g(u)."""
+
+    @abc.abstractmethod
+    def growth_rate(self) -> Number:
+        """The largest g′(u), which limits an implicit step."""
+
+    @abc.abstractmethod
+    def interface_width(self) -> float:
+        """The width of an interface, relative to the double well's at the same ε."""
+
+    @abc.abstractmethod
+    def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
+        """u(τ), where u′ = g(u) and u(0) = v; NaN where that cannot be had within `tol`."""
+
+    @abc.abstractmethod
+    def reaction(self, asked: "Reaction | None") -> "Reaction":
+        """How to compute that flow, given what the method asks for."""
+
+    def solve_stage(self, c: jax.Array, r: jax.Array, tol: float, iterations: int) -> jax.Array:
+        """The u with u − c·g(u) = r at every point, or NaN. It is unique if c·g′ < 1 throughout."""
+        low, high = self.span()
+        scale = abs(r) + c * (high - low)  # Terms of this size may cancel in the force.
+        return newton(lambda u: u - c * self.force(u) - r, r, scale, tol, iterations)
+
+    def span(self) -> tuple[Number, Number]:
+        """An interval that holds the bounds, and shares their middle."""
+        return self.potential.bounds
+
+    def pieces(self, dtype: np.dtype) -> Pieces:
+        """How a table of a flow divides the values of u."""
+        return even_pieces(*checks.cast(self.span(), dtype))
+
+    def varies_in_space(self) -> bool:
+        """Whether those leaves that are arrays are fields."""
+        return False
+
+    def admits(self, name: str, largest: Array) -> Bool:
+        """Whether F is defined on a field whose largest magnitude is given."""
+        return True
+
+    def has_force(self, u: Array) -> Array:
+        """Where g is finite."""
+        return (-np.inf < u) & (u < np.inf)
+
+    def confine(self, u: jax.Array) -> jax.Array:
+        """The nearest field on which F is defined."""
+        return u
+
+
+def relative_width(gap: float, barrier: float) -> float:
+    """The gap between the phases over the steepest slope, √(2·barrier)/ε, in double wells."""
+    return gap / (4 * np.sqrt(barrier)) if barrier > 0 else np.inf

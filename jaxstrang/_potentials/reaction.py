@@ -1,0 +1,101 @@
+"""The reaction: the flow of u′ = −F′(u), which acts on each point alone."""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxstrang._base import checks
+from jaxstrang._base.derivatives import nan_unless
+from jaxstrang._base.pytree import assign, pytree, replaced
+from jaxstrang._base.settings import Setting
+from jaxstrang._potentials.modified_potential import by_quadrature
+from jaxstrang._potentials.protocol import Bulk
+from jaxstrang._potentials.table import Table, look_up, tabulate
+
+_DEFAULT_TOL = {"float32": 1e-6, "float64": 1e-12}
+
+
+class Reaction(Setting, abc.ABC):
+    """A way to compute the reaction."""
+
+    tol: float | None
+    tabulate: bool
+    _can_fail = True
+
+    def __post_init__(self) -> None:
+        checks.require_choice("tabulate", self.tabulate, (True, False))
+        if self.tol is not None:
+            assign(self, tol=checks.as_setting("tol", self.tol))
+
+    @abc.abstractmethod
+    def _map(self, bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
+        """The flow over a time `tau`, at every point. NaN where it misses `tol`."""
+
+    def _modified_density(self, react: "React", z: jax.Array) -> jax.Array:
+        return by_quadrature(react.bulk, react.tau, lambda v: react(v)[0], z)
+
+
+@pytree("tol", "tabulate", kw_only=True)
+class ExactFlow(Reaction):
+    """The solution of u′ = −F′(u) itself, as the reaction of a splitting.
+
+    With it, Strang splitting keeps the maximum principle and dissipates the modified energy at
+    every step length, for every potential, given the finite-difference Laplacian and no source.
+    It is also far more accurate than `PRRK`.
+
+    Args:
+        tol: The error allowed in u in one step. By default 1e-12 in float64 and 1e-6 in float32.
+            A miss sets the status.
+        tabulate: Whether to solve on a few thousand nodes and interpolate, where that meets
+            `tol`, and not at every point of every step.
+
+    Example:
+        >>> equation = js.AllenCahn(eps=0.0, potential=js.Logarithmic(theta=0.25))
+        >>> method = js.Strang(reaction=js.ExactFlow())
+        >>> round(float(js.step(equation, js.Grid(1), [0.5], 100.0, method=method)[0]), 5)
+        0.99933
+    """
+
+    tol: float | None = None
+    tabulate: bool = True
+
+    def _map(self, bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
+        u = bulk.exact_flow(tau, v, tol)
+        return u if tol >= np.finfo(v.dtype).eps else nan_unless(False, u)
+
+
+@pytree("reaction")
+class React:
+    """The map S of a reaction over a time `tau`. Calling it gives S v, and whether it succeeded."""
+
+    reaction: Reaction
+    bulk: Bulk
+    tau: jax.Array
+    table: Table | None = None
+
+    def __call__(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if self.table is not None:
+            return look_up(self.table, replaced(self, table=None), v)
+        u = self.pointwise(v)
+        missed = ~jnp.isfinite(u) & jnp.isfinite(v) if self.reaction._can_fail else False
+        return u, ~jnp.any(missed)
+
+    @jax.jit
+    def pointwise(self, v: jax.Array) -> jax.Array:
+        """S v, solved at every point."""
+        return self.reaction._map(self.bulk, self.tau, self.bulk.confine(v), self.tol)
+
+    @property
+    def tol(self) -> float:
+        return self.reaction.tol or _DEFAULT_TOL[self.tau.dtype.name]
+
+    def tabulated(self) -> "React":
+        """The same map with a table, if it may have one."""
+        allowed = self.reaction.tabulate and not self.bulk.varies_in_space()
+        return replaced(self, table=tabulate(self)) if allowed else self
+
+    def modified_density(self, z: jax.Array) -> jax.Array:
+        """F̃(z), where F̃′ = (z − S z)/τ, and F̃ = F in the middle of the potential's bounds."""
+        return self.reaction._modified_density(self, z)

@@ -1,0 +1,140 @@
+"""A reaction's map S, solved at a few thousand points and then looked up, as polynomial pieces.
+
+Derivatives go through the table, at a cost that does not depend on the number of parameters. In
+reverse that is a slow scatter, so with few parameters the first derivatives have tables of their
+own, and higher ones come from the pointwise map.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxstrang._base import Array, PyTree
+from jaxstrang._base.derivatives import moving_leaves, sparse_jvp
+from jaxstrang._base.pytree import pytree
+from jaxstrang._base.quirks import shielded
+from jaxstrang._potentials.pieces import EvenPieces, Pieces
+
+if TYPE_CHECKING:
+    from jaxstrang._potentials.reaction import React
+
+_DEGREE = {"float32": 3, "float64": 7}
+# On a field with fewer points than this, one use does not repay the building of a table.
+BREAK_EVEN_POINTS = {"float32": 6144, "float64": 15360}
+
+
+@pytree()
+class Table:
+    """Coefficients, in the pieces' unit, of S v − v; and of ∂S/∂p for each leaf p, then ∂S/∂v."""
+
+    pieces: Pieces
+    gaps: jax.Array
+    change: jax.Array
+    slopes: list[jax.Array]
+
+
+def tabulate(react: "React") -> Table:
+    """Build the table, and find out where it meets the map's tolerance."""
+    pieces, slopes = react.bulk.pieces(react.tau.dtype), []
+    points = pieces.points(_places(react.tau.dtype))
+    unit, size = pieces.scales(points)
+    if react.bulk.has_few_parameters:
+        react = lax.stop_gradient(react)
+        # Apart from the values, so that XLA drops them from a run that needs none.
+        *by_leaf, by_v = _pointwise_slopes(range(len(jax.tree.leaves(react)) + 1), react, points)
+        slopes = [*(_interpolate(slope / unit) for slope in by_leaf), _interpolate(by_v)]
+    samples = (react.pointwise(points) - points) / unit
+    solved = jnp.isfinite(samples)
+    samples = jnp.where(solved, samples, 0)
+    change = _interpolate(samples)
+    change = change.at[-1].set(samples[-1]) if isinstance(pieces, EvenPieces) else change
+    checked = _places(samples.dtype)[-2:, None].astype(samples.dtype)
+    misfit = abs(_horner([row[None] for row in change], checked) - samples[-2:])
+    accurate = misfit * pieces.scales(points[-2:])[0] <= react.tol * size
+    # A member that has already failed does not send the others down the slow path.
+    usable = (solved.all(axis=0) & accurate.all(axis=0)) | jnp.isnan(react.tau)
+    return Table(pieces, pieces.gaps(usable), change, slopes)
+
+
+def look_up(table: Table, react: "React", v: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """S v and whether it succeeded: from the table if that covers v, else from `react`."""
+    if not table.slopes:
+        return _look_up(table, react, v)
+    return shielded(lambda: _look_up_with_slopes(table, react, v), (react, v))
+
+
+def _look_up(table: Table, react: "React", v: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def from_table() -> tuple[jax.Array, jax.Array]:
+        w = react.bulk.confine(v)  # Here it shares a pass over the field with the look-up.
+        change = _evaluate(table.change, *table.pieces.locate(w))
+        return w + table.pieces.scales(w)[0] * change, jnp.array(True)
+
+    # Checkpointed, or reverse mode would set memory aside for it at every step.
+    pointwise = jax.checkpoint(lambda: react(v))
+    return lax.cond(table.pieces.reach(table.gaps, v), pointwise, from_table)
+
+
+_look_up_with_slopes = jax.custom_jvp(_look_up)
+
+
+@functools.partial(_look_up_with_slopes.defjvp, symbolic_zeros=True)
+def _look_up_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    moving = moving_leaves(tangents[1:])
+    slopes = _slopes(tuple(moving), *primals)
+    terms = [slope * tangent for slope, tangent in zip(slopes, moving.values(), strict=True)]
+    tangent = sum(terms[1:], terms[0]) if terms else jnp.zeros_like(primals[-1])
+    return _look_up_with_slopes(*primals), (tangent, np.zeros((), jax.dtypes.float0))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _slopes(which: Sequence[int], table: Table, react: "React", v: jax.Array) -> list[jax.Array]:
+    def from_table() -> list[jax.Array]:
+        w, passed_on = jax.jvp(react.bulk.confine, (v,), (jnp.ones_like(v),))
+        factors = [*[table.pieces.scales(w)[0]] * (len(table.slopes) - 1), passed_on]
+        location = table.pieces.locate(w)
+        return [_evaluate(table.slopes[i], *location) * factors[i] for i in which]
+
+    pointwise = functools.partial(_pointwise_slopes, which, react, v)
+    return lax.cond(table.pieces.reach(table.gaps, v), pointwise, from_table)
+
+
+@functools.partial(_slopes.defjvp, symbolic_zeros=True)
+def _slopes_jvp(which: Sequence[int], primals: PyTree, tangents: PyTree) -> PyTree:
+    return sparse_jvp(functools.partial(_pointwise_slopes, which), primals[1:], tangents[1:])
+
+
+def _pointwise_slopes(which: Sequence[int], react: "React", v: jax.Array) -> list[jax.Array]:
+    """The partial derivatives of S in the chosen leaves of (react, v)."""
+    leaves, tree = jax.tree.flatten((react, v))
+    _, linear = jax.linearize(type(react).pointwise, react, v)
+    seeds = ([jnp.full_like(leaf, i == k) for i, leaf in enumerate(leaves)] for k in which)
+    return [linear(*jax.tree.unflatten(tree, seed)) for seed in seeds]
+
+
+def _places(dtype: np.dtype) -> np.ndarray:
+    """Chebyshev points to interpolate at, then two where the error peaks, to check at."""
+    count = _DEGREE[dtype.name] + 1
+    return np.append(np.cos(np.pi * (np.arange(count) + 0.5) / count), [-1.0, 0.0])
+
+
+def _interpolate(samples: jax.Array) -> jax.Array:
+    """Coefficients, highest power first, from samples with one row for each of the `_places`."""
+    inverse = np.linalg.inv(np.vander(_places(samples.dtype)[:-2])).astype(samples.dtype)
+    # Only the variation within a piece goes through the ill-conditioned matrix.
+    level = samples[-1:]
+    return jnp.matmul(inverse, samples[:-2] - level, precision="highest").at[-1].add(level[0])
+
+
+def _evaluate(coefficients: jax.Array, piece: jax.Array, place: jax.Array) -> jax.Array:
+    rows = (row.at[piece] for row in coefficients)
+    known = [row.get(mode="promise_in_bounds", wrap_negative_indices=False) for row in rows]
+    return _horner(known, place)
+
+
+def _horner(rows: list[jax.Array], place: Array) -> jax.Array:
+    return functools.reduce(lambda value, row: value * place + row, rows)

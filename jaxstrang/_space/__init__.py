@@ -1,0 +1,1 @@
+"""Grids, walls, transforms and the heat flow. Knows nothing of potentials."""

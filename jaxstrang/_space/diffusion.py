@@ -1,0 +1,168 @@
+"""The heat flow exp(spread·Δ), where spread = D t, by stencil or by transform."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxstrang._base import Arrays, Bool, Number, PyTree
+from jaxstrang._base.batching import batch_max
+from jaxstrang._base.checkpoint import saved_for_reverse
+from jaxstrang._base.pytree import pytree, replaced
+from jaxstrang._base.quirks import FFT_IS_THREADED
+from jaxstrang._space import blocks, halo, stencil, walls
+from jaxstrang._space.grid import Grid
+from jaxstrang._space.laplacian import laplacian, scale_modes, total
+from jaxstrang._space.modes import eigenvalues, from_modes, to_modes
+
+CHOICES = ("auto", "fft", "stencil")
+
+
+def check_choice(choice: str, grid: Grid) -> None:
+    """Refuse a stencil where there is none."""
+    if choice == "stencil" and grid.laplacian == "spectral":
+        raise ValueError(
+            'diffusion="stencil" needs laplacian="finite_difference": the spectral Laplacian has '
+            'no short kernel. Use diffusion="auto".'
+        )
+
+
+class Diffusion:
+    """The linear operator D Δ. With the grid's walls it acts on u − `steady`."""
+
+    def __init__(self, grid: Grid, diffusivity: Number) -> None:
+        self.grid, self.diffusivity = grid, jnp.asarray(diffusivity)
+        self.steady = walls.steady_state(grid, self.diffusivity.dtype)
+
+    def rates(self) -> jax.Array:
+        """Its eigenvalue on each of the grid's modes."""
+        return self.diffusivity * total(eigenvalues(self.grid, self.diffusivity.dtype))
+
+    def flow(self, dt: jax.Array, choice: str) -> "HeatFlow":
+        """With its stencil's weights, which on a small grid cost as much as applying them."""
+        spread, widths = self.diffusivity * dt, tuple(_widths(self.grid, dt.dtype, choice))
+        weights = stencil.kernel(_ratios(self.grid, spread), widths[-1]) if widths else None
+        return HeatFlow(self.grid, spread, widths, weights)
+
+
+@pytree("widths")
+class HeatFlow:
+    """A prepared flow. Stencil or transform is picked at each call, once for a whole batch."""
+
+    grid: Grid
+    spread: jax.Array
+    widths: tuple[int, ...] = ()
+    weights: jax.Array | None = None  # The widest kernel, with one row per coupled axis.
+
+    @jax.jit
+    def __call__(self, u: jax.Array) -> jax.Array:
+        frozen = replaced(self, spread=lax.stop_gradient(self.spread))
+        smoothed = saved_for_reverse(_self_adjoint(frozen._by_cheapest_way, u))
+        return _infinitesimal_flow(self.grid, self.spread - frozen.spread, smoothed)
+
+    def on_modes(self, modes: jax.Array) -> jax.Array:
+        """The same in the eigenbasis."""
+        spectra = eigenvalues(self.grid, self.spread.dtype)
+        decays = [jnp.exp(self.spread * values) for values in spectra]
+        return scale_modes(functools.reduce(operator.mul, decays), modes)
+
+    def takes_stencil(self) -> Bool:
+        """Whether one of the widths is exact."""
+        return bool(self.widths) and self._narrowest() < len(self.widths)
+
+    def _by_cheapest_way(self, u: jax.Array) -> jax.Array:
+        def by_transform() -> jax.Array:
+            return from_modes(self.grid, self.on_modes(to_modes(self.grid, u)))
+
+        if not self.widths:
+            return by_transform()
+        branch = self._narrowest()
+        convolve = functools.partial(stencil.convolve, self.grid, self.widths)
+        return lax.cond(
+            branch < len(self.widths),
+            lambda: blocks.blockwise(self.grid.sharding, convolve, u, self.weights, branch),
+            by_transform,
+        )
+
+    def _narrowest(self) -> jax.Array:
+        """The index of the narrowest exact stencil, or one past the last."""
+        dtype = self.spread.dtype
+        limits = np.array([stencil.largest_ratio(width, dtype) for width in self.widths], dtype)
+        # NaN exceeds no limit, so a failed member does not decide for the others.
+        return batch_max(jnp.sum(_ratios(self.grid, self.spread).max() > limits, dtype=jnp.int32))
+
+
+def _ratios(grid: Grid, spread: jax.Array) -> jax.Array:
+    per_area = [grid.spacing[axis] ** -2 for axis in halo.coupled_axes(grid)]
+    return lax.stop_gradient(spread) * np.array(per_area, spread.dtype)
+
+
+def _widths(grid: Grid, dtype: np.dtype, choice: str) -> list[int]:
+    """The stencil widths that are worth compiling."""
+    if choice == "fft" or grid.laplacian == "spectral" or not halo.coupled_axes(grid):
+        return []
+    longest = max(grid.shape)
+    if choice == "stencil":
+        return [width for width in stencil.WIDTHS[dtype.name] if width <= max(longest, 16)]
+    widths = [width for width in stencil.WIDTHS[dtype.name] if width <= longest]
+    useful = [width for width in widths if _beats_transform(grid, dtype, width)]
+    return useful if len(useful) > 1 else []
+
+
+def _beats_transform(grid: Grid, dtype: np.dtype, width: int) -> bool:
+    """Costs per node, as the bytes of taps that take as long. See benchmarks/choice.py."""
+    axes = halo.coupled_axes(grid)
+    taps = sum(width * (1 + 5 / grid.shape[axis]) for axis in axes)  # With the halo's share.
+    size = math.prod(grid.shape)
+    transform = 450 if size < 2**18 else 600  # The second has left the cache.
+    if any(grid.boundary[axis] != "periodic" or _is_awkward(grid.shape[axis]) for axis in axes):
+        transform *= 2
+    elif FFT_IS_THREADED and len(axes) > 1 and size >= 2**14 and width > 16:
+        return False
+    return taps * dtype.itemsize <= transform
+
+
+def _is_awkward(size: int) -> bool:
+    """Whether a size has a prime factor above 13, which slows the FFT."""
+    return pow(2 * 3 * 5 * 7 * 11 * 13, size.bit_length(), size) != 0
+
+
+def _self_adjoint(operator: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
+    """operator(u), with the operator itself as its transpose. It must hold nothing that moves.
+
+    The transpose that JAX would derive from shifted slices is several times slower.
+    """
+    return lax.custom_linear_solve(lambda x: x, u, lambda _, x: operator(x), symmetric=True)
+
+
+def _infinitesimal_flow(grid: Grid, zero: jax.Array, u: jax.Array) -> jax.Array:
+    """exp(zero·Δ) u, which costs nothing and carries the derivatives in `zero`, of every order.
+
+    It is written as a linear solve because JAX keeps the rule of a solve under transposition.
+    It would drop that of a bare `custom_jvp`, and give a wrong Hessian.
+    """
+    backwards = functools.partial(_backward_flow, grid, zero)
+    return lax.custom_linear_solve(backwards, u, lambda _, x: x, symmetric=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _backward_flow(grid: Grid, zero: jax.Array, u: jax.Array) -> jax.Array:
+    return u
+
+
+@functools.partial(_backward_flow.defjvp, symbolic_zeros=True)
+def _backward_flow_jvp(grid: Grid, primals: Arrays, tangents: PyTree) -> PyTree:
+    (zero, u), (d_zero, d_u) = primals, tangents
+    result = _infinitesimal_flow(grid, -zero, u)
+    terms = []
+    if not isinstance(d_zero, SymbolicZero):
+        terms.append(-d_zero * laplacian(grid, result))
+    if not isinstance(d_u, SymbolicZero):
+        terms.append(_infinitesimal_flow(grid, -zero, d_u))
+    return result, sum(terms[1:], terms[0])

@@ -1,0 +1,237 @@
+"""Uniform grids on boxes."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+
+from jaxstrang._base import Array, PyTree, State, T, checks, memory, quirks
+from jaxstrang._base.pytree import assign, pytree, replaced
+from jaxstrang._base.settings import Setting
+from jaxstrang._space import blocks
+
+Vector = TypeVar("Vector", np.ndarray, jax.Array)
+Bounds = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Dirichlet(Setting):
+    """Walls on which u is fixed.
+
+    Args:
+        low: u on the wall at the axis's lower bound.
+        high: u on the wall at its upper bound.
+
+    Example:
+        >>> grid = js.Grid(4, bounds=(0, 1), boundary=js.Dirichlet(1, -1))
+        >>> grid.coords()[0].tolist()
+        [0.125, 0.375, 0.625, 0.875]
+    """
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        if checks.is_traced(self.low, self.high):
+            raise ValueError("The values of Dirichlet cannot be traced, as a grid is static.")
+        ends = {end: checks.as_real(end, getattr(self, end)) for end in ("low", "high")}
+        if any(value.ndim or not np.isfinite(value) for value in ends.values()):
+            raise ValueError(f"Dirichlet takes two finite numbers, got {self.low} and {self.high}.")
+        assign(self, **{end: float(value) for end, value in ends.items()})
+
+
+Boundary = str | Dirichlet
+
+
+@pytree("shape", "bounds", "boundary", "laplacian", "sharding", init=False)
+class Grid(Setting):
+    """A box in 1 to 3 dimensions with the spacing h = (high − low)/n along each axis.
+
+    A periodic axis has the nodes low + j·h, and one with walls the cell centres low + (j + ½)·h.
+
+    Args:
+        shape: The number of nodes along each axis.
+        bounds: One `(low, high)`, or one per axis.
+        boundary: `"periodic"`, `"neumann"` or `Dirichlet(low, high)`; one value, or one per axis.
+        laplacian: `"finite_difference"`, the second difference, which keeps the maximum
+            principle; or `"spectral"`, which is far more accurate on smooth fields and can
+            overshoot on rough ones.
+        sharding: How a field is split over devices. One axis must be left whole.
+
+    Example:
+        >>> grid = js.Grid((8, 4), bounds=[(0, 2), (-1, 1)])
+        >>> grid.spacing
+        (0.25, 0.5)
+        >>> x, y = grid.coords()
+        >>> float(grid.integrate(jnp.ones_like(x)))
+        4.0
+    """
+
+    shape: tuple[int, ...]
+    bounds: tuple[tuple[float, float], ...]
+    boundary: tuple[Boundary, ...]
+    laplacian: str
+    # It belongs to one machine.
+    sharding: NamedSharding | None = dataclasses.field(metadata={"stored_as": None})
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        bounds: Bounds = (0, 2 * math.pi),
+        boundary: Boundary | Sequence[Boundary] = "periodic",
+        laplacian: str = "finite_difference",
+        sharding: NamedSharding | None = None,
+    ) -> None:
+        if checks.is_traced(shape):
+            raise ValueError("shape cannot be traced, as a grid is static. Loop over it in Python.")
+        sizes = tuple(checks.as_count("each size in shape", n) for n in np.ravel(shape).tolist())
+        if not 1 <= len(sizes) <= 3:
+            raise ValueError(f"shape must have 1 to 3 sizes, got {shape!r}.")
+        checks.require_choice("laplacian", laplacian, ("finite_difference", "spectral"))
+        if sharding is not None:
+            blocks.check_sharding(sharding, sizes)
+        assign(self, shape=sizes, laplacian=laplacian, sharding=sharding)
+        assign(self, bounds=_bounds_per_axis(bounds, len(sizes)))
+        assign(self, boundary=_boundary_per_axis(boundary, len(sizes)))
+
+    def __repr__(self) -> str:
+        def once_or_each(parts: list[str]) -> str:
+            return parts[0] if len(set(parts)) == 1 else f"[{', '.join(parts)}]"
+
+        bounds = once_or_each([f"({low:.6g}, {high:.6g})" for low, high in self.bounds])
+        boundary = once_or_each(list(map(repr, self.boundary)))
+        split = f", sharding={self.sharding.spec}" if self.sharding else ""
+        rest = f"boundary={boundary}, laplacian={self.laplacian!r}{split}"
+        return f"Grid({self.shape}, bounds={bounds}, {rest})"
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes."""
+        return len(self.shape)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The distance h between nodes along each axis."""
+        return tuple((hi - lo) / n for (lo, hi), n in zip(self.bounds, self.shape, strict=True))
+
+    def coords(self) -> tuple[jax.Array, ...]:
+        """One array of the grid's shape per axis, in `"ij"` order."""
+        require_room_for(self, self.ndim)
+        return coordinates(self, jax.dtypes.canonicalize_dtype(float))
+
+    def integrate(self, u: ArrayLike) -> jax.Array:
+        """∫ u over the box, as the sum times the cell volume. `u` may have leading axes."""
+        u = quirks.unfused(jnp.asarray(as_field("u", u, self, leading_axes=True)))
+        return jnp.sum(u, axis=tuple(range(-self.ndim, 0))) * math.prod(self.spacing)
+
+
+def nodes(grid: Grid) -> list[np.ndarray]:
+    """The coordinates along each axis, in float64 on the host."""
+    axes = zip(grid.bounds, grid.spacing, grid.shape, grid.boundary, strict=True)
+    return [low + h * (np.arange(n) + (kind != "periodic") / 2) for (low, _), h, n, kind in axes]
+
+
+def block_count(grid: Grid) -> int:
+    """Into how many blocks the devices split a field."""
+    return blocks.part_count(grid.sharding, sum(blocks.split_over(grid.sharding, grid.ndim), ()))
+
+
+def require_room_for(grid: Grid, fields: int) -> None:
+    """Refuse to make more fields of JAX's default type than can fit."""
+    memory.require_room(
+        f"{fields} field{'s' * (fields > 1)} of shape {grid.shape}",
+        fields * math.prod(grid.shape) * jnp.result_type(float).itemsize / block_count(grid),
+        "Take a coarser grid, or split it over devices with sharding.",
+    )
+
+
+def spectral_and_free(grid: Grid) -> Grid:
+    """The same nodes with true wavenumbers, and with walls that hold no value."""
+    boundary = tuple(kind if kind == "periodic" else "neumann" for kind in grid.boundary)
+    return replaced(grid, boundary=boundary, laplacian="spectral")
+
+
+@jax.jit(static_argnums=(0, 1))
+def coordinates(grid: Grid, dtype: np.dtype) -> tuple[jax.Array, ...]:
+    """`grid.coords()` in a given type. Each device makes only its own blocks."""
+    split = blocks.split_over(grid.sharding, grid.ndim)
+    specs = tuple(PartitionSpec(mesh_axes or None) for mesh_axes in split)
+    lines = [
+        blocks.place(grid.sharding, jnp.asarray(line, dtype), spec)
+        for line, spec in zip(nodes(grid), specs, strict=True)
+    ]
+
+    def spread(*lines: jax.Array) -> tuple[jax.Array, ...]:
+        return tuple(jnp.meshgrid(*lines, indexing="ij"))
+
+    return blocks.on_blocks(grid.sharding, spread, specs, blocks.field_spec(grid.sharding))(*lines)
+
+
+def along(axis: int, ndim: int, values: Vector) -> Vector:
+    """A vector, shaped to broadcast along one axis of a field."""
+    return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
+
+
+def as_field(name: str, given: object, grid: Grid, *, leading_axes: bool = False) -> Array:
+    """A user's array as a field on the grid."""
+    checks.require_type("grid", grid, Grid, "js.Grid((64, 64))")
+    u = checks.as_array(name, given)
+    fits_at_end = u.shape[-grid.ndim :] == grid.shape
+    if not fits_at_end or (u.ndim > grid.ndim and not leading_axes):
+        advice = " For a batch, wrap the call in jax.vmap." if fits_at_end else ""
+        raise ValueError(f"{name} has shape {u.shape}, but the grid's is {grid.shape}.{advice}")
+    spec = PartitionSpec(*[None] * (u.ndim - grid.ndim), *blocks.field_spec(grid.sharding))
+    return blocks.place(grid.sharding, u, spec)
+
+
+def for_each_field(function: Callable[[State], T], grid: Grid, u: State) -> T:
+    """Apply a function of one field, or of one state, over the leading axes of `u`."""
+    for _ in range(min(map(np.ndim, jax.tree.leaves(u))) - grid.ndim):
+        function = jax.vmap(function)
+    return function(u)
+
+
+def jit_on_grid(function: Callable[..., T], static_argnums: Sequence[int] = ()) -> Callable[..., T]:
+    """`jax.jit` for a function that makes fields on the grid that its arguments hold."""
+
+    @functools.wraps(function)
+    def traced(*arguments: PyTree) -> T:
+        leaves = jax.tree.leaves(arguments, lambda node: isinstance(node, Grid))
+        sharding = next(leaf for leaf in leaves if isinstance(leaf, Grid)).sharding
+        if sharding is None or not blocks.is_explicit(sharding):
+            return function(*arguments)
+        with quirks.within_mesh(sharding.mesh.abstract_mesh):
+            return function(*arguments)
+
+    return jax.jit(traced, static_argnums=static_argnums)
+
+
+def _bounds_per_axis(bounds: Bounds, ndim: int) -> tuple[tuple[float, float], ...]:
+    if checks.is_traced(bounds):
+        raise ValueError("bounds cannot be traced, as a grid is static. Rescale eps instead.")
+    array = np.asarray(checks.as_real("bounds", bounds))
+    if array.shape not in ((2,), (ndim, 2)):
+        raise ValueError(f"bounds must be one (low, high) or {ndim} of them, got {bounds!r}.")
+    if not (np.isfinite(array).all() and (array[..., 0] < array[..., 1]).all()):
+        raise ValueError(f"bounds must be finite with low < high, got {bounds!r}.")
+    return tuple((low, high) for low, high in np.broadcast_to(array, (ndim, 2)).tolist())
+
+
+def _boundary_per_axis(boundary: Any, ndim: int) -> tuple[Boundary, ...]:
+    kinds = tuple(boundary) if isinstance(boundary, list | tuple) else (boundary,) * ndim
+    if len(kinds) != ndim:
+        raise ValueError(f"boundary must be one value or {ndim} of them, got {boundary!r}.")
+    for kind in kinds:
+        if not isinstance(kind, Dirichlet) and str(kind) not in ("periodic", "neumann"):
+            raise ValueError(
+                f'boundary must be "periodic", "neumann" or Dirichlet(low, high), got {kind!r}.'
+            )
+    return kinds

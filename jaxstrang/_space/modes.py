@@ -1,0 +1,127 @@
+"""The eigenbasis of a grid's Laplacian.
+
+A sharded field is transformed along its whole axes first. All-to-all transposes then make the
+other axes whole in turn, by splitting the longest whole axis, the pivot, which is padded to suit.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.fft import dct, idct
+from jax.sharding import PartitionSpec as P
+
+from jaxstrang._space import blocks
+from jaxstrang._space.grid import Grid, along
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    whole: tuple[int, ...]
+    split: dict[int, blocks.MeshAxes]
+    halved: int | None  # The axis of the real FFT, which keeps half of the modes.
+    pivot: int
+    pivot_modes: int
+    padding: int
+    spec: P
+
+
+@functools.cache
+def _layout(grid: Grid) -> _Layout:
+    split = {a: over for a, over in enumerate(blocks.split_over(grid.sharding, grid.ndim)) if over}
+    whole = tuple(axis for axis in range(grid.ndim) if axis not in split)
+    periodic = _periodic(grid, whole) or _periodic(grid, tuple(split))
+    halved = periodic[-1] if periodic else None
+    counts = [n // 2 + 1 if axis == halved else n for axis, n in enumerate(grid.shape)]
+    pivot = max(whole, key=counts.__getitem__)
+    mesh_axes = sum(split.values(), ())
+    padding = -counts[pivot] % blocks.part_count(grid.sharding, mesh_axes)
+    spec = P(*((mesh_axes or None) if axis == pivot else None for axis in range(grid.ndim)))
+    return _Layout(whole, split, halved, pivot, counts[pivot], padding, spec)
+
+
+def to_modes(grid: Grid, u: jax.Array) -> jax.Array:
+    """The coefficients of `u` in the eigenbasis."""
+    layout = _layout(grid)
+
+    def transform(block: jax.Array) -> jax.Array:
+        block = _forward(grid, block, layout.whole)
+        widths = [(0, layout.padding * (axis == layout.pivot)) for axis in range(grid.ndim)]
+        block = jnp.pad(block, widths) if layout.padding else block
+        for axis, mesh_axes in layout.split.items():
+            block = lax.all_to_all(block, mesh_axes, layout.pivot, axis, tiled=True)
+        return _forward(grid, block, tuple(layout.split))
+
+    spec = blocks.field_spec(grid.sharding)
+    return blocks.on_blocks(grid.sharding, transform, spec, layout.spec)(u)
+
+
+def from_modes(grid: Grid, modes: jax.Array) -> jax.Array:
+    """The inverse of `to_modes`."""
+    layout = _layout(grid)
+
+    def transform(block: jax.Array) -> jax.Array:
+        block = _backward(grid, block, tuple(layout.split))
+        for axis, mesh_axes in reversed(layout.split.items()):
+            block = lax.all_to_all(block, mesh_axes, axis, layout.pivot, tiled=True)
+        block = lax.slice_in_dim(block, 0, layout.pivot_modes, axis=layout.pivot)
+        return _backward(grid, block, layout.whole)
+
+    spec = blocks.field_spec(grid.sharding)
+    return blocks.on_blocks(grid.sharding, transform, layout.spec, spec)(modes)
+
+
+def eigenvalues(grid: Grid, dtype: np.dtype) -> list[jax.Array]:
+    """One array per axis. Their sum broadcasts to the eigenvalue of every mode."""
+    layout, per_axis = _layout(grid), []
+    for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
+        angle = 2 * np.pi * (np.fft.rfftfreq(n) if axis == layout.halved else np.fft.fftfreq(n))
+        if grid.boundary[axis] != "periodic":
+            numbers = np.arange(n) if grid.boundary[axis] == "neumann" else np.arange(n, 0, -1)
+            angle = np.pi / n * numbers
+        root = angle if grid.laplacian == "spectral" else 2 * np.sin(angle / 2)
+        values = np.pad(-((root / h) ** 2), (0, layout.padding * (axis == layout.pivot)), "edge")
+        shaped = jnp.asarray(along(axis, grid.ndim, values), dtype)
+        sharding = grid.sharding if axis == layout.pivot else None
+        per_axis.append(blocks.place(sharding, shaped, layout.spec))
+    return per_axis
+
+
+def _periodic(grid: Grid, axes: tuple[int, ...]) -> list[int]:
+    return [axis for axis in axes if grid.boundary[axis] == "periodic"]
+
+
+def _forward(grid: Grid, block: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    periodic = _periodic(grid, axes)
+    for axis in (axis for axis in axes if axis not in periodic):
+        block = _cosine(dct, _alternate(grid, block, axis), axis)
+    if not periodic:
+        return block
+    return (jnp.fft.rfftn if _layout(grid).halved in axes else jnp.fft.fftn)(block, axes=periodic)
+
+
+def _backward(grid: Grid, block: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    if periodic := _periodic(grid, axes):
+        inverse = jnp.fft.irfftn if _layout(grid).halved in axes else jnp.fft.ifftn
+        block = inverse(block, [grid.shape[axis] for axis in periodic], periodic)
+    for axis in (axis for axis in axes if axis not in periodic):
+        block = _alternate(grid, _cosine(idct, block, axis), axis)
+    return block
+
+
+def _alternate(grid: Grid, block: jax.Array, axis: int) -> jax.Array:
+    """With every other sign flipped, the cosine transform is the sine transform reversed."""
+    if grid.boundary[axis] == "neumann":
+        return block
+    return block * along(axis, grid.ndim, (-1) ** np.arange(grid.shape[axis])).astype(block.dtype)
+
+
+def _cosine(transform: Callable[..., jax.Array], block: jax.Array, axis: int) -> jax.Array:
+    if jnp.iscomplexobj(block):
+        return lax.complex(*(_cosine(transform, part, axis) for part in (block.real, block.imag)))
+    with jax.numpy_dtype_promotion("standard"):
+        return block if block.shape[axis] == 1 else transform(block, axis=axis).astype(block.dtype)

@@ -1,0 +1,63 @@
+"""The values of u on Dirichlet walls.
+
+Every operator here takes those values to be zero. So diffusion acts on u less the steady solution
+of the heat equation that has them.
+"""
+
+import functools
+import math
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxstrang._base import Number
+from jaxstrang._space.grid import Dirichlet, Grid, coordinates
+from jaxstrang._space.laplacian import filter_modes, total
+
+
+def dirichlet_axes(grid: Grid) -> dict[int, Dirichlet]:
+    return {axis: kind for axis, kind in enumerate(grid.boundary) if isinstance(kind, Dirichlet)}
+
+
+def steady_state(grid: Grid, dtype: np.dtype) -> Number:
+    """The harmonic field with the walls' values; a plain 0 if they all are."""
+    lines = _lines(grid, dtype)
+    if len(lines) < 2:
+        return sum(lines.values())
+    # Σ Δₐ(u − lineₐ) = 0, solved mode by mode.
+    return sum(filter_modes(grid, x, functools.partial(_share, axis)) for axis, x in lines.items())
+
+
+def steady_gradient_energy(grid: Grid, dtype: np.dtype) -> Number:
+    """∫ |∇u|² for the `steady_state`. That of any other field is this plus that of its offset."""
+    lines, volume = _lines(grid, dtype), math.prod(high - low for low, high in grid.bounds)
+    energy: Number = sum(_slope(grid, axis) ** 2 * volume for axis in lines)
+    if len(lines) > 1:
+        steady = jnp.asarray(steady_state(grid, dtype))
+        for axis, line in lines.items():
+            bend = filter_modes(grid, steady - line, operator.itemgetter(axis))
+            energy -= grid.integrate((steady - line) * bend)
+    return energy
+
+
+def _share(axis: int, eigenvalues: list[jax.Array]) -> jax.Array:
+    return eigenvalues[axis] / total(eigenvalues)
+
+
+def _slope(grid: Grid, axis: int) -> float:
+    (low, high), wall = grid.bounds[axis], dirichlet_axes(grid)[axis]
+    return (wall.high - wall.low) / (high - low)
+
+
+def _lines(grid: Grid, dtype: np.dtype) -> dict[int, jax.Array]:
+    """For each Dirichlet axis, the straight line between the values on its walls."""
+    walls = dirichlet_axes(grid)
+    if not any(wall.low or wall.high for wall in walls.values()):
+        return {}
+    position = coordinates(grid, jnp.dtype(dtype))
+    return {
+        axis: wall.low + _slope(grid, axis) * (position[axis] - grid.bounds[axis][0])
+        for axis, wall in walls.items()
+    }

@@ -1,0 +1,172 @@
+"""The equations, methods and grids on which test_conformance.py checks every promise.
+
+To cover a new one, list it in CASES.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxstrang as js
+from jaxstrang._base import checks
+from jaxstrang._base.pytree import pytree
+from jaxstrang._equations.protocol import Dynamics, Equation, Flow
+from jaxstrang._space.diffusion import Diffusion
+from jaxstrang._space.grid import as_field
+from tests import reference
+
+
+class Units(NamedTuple):
+    """What 1 becomes, and the time at which the clock starts."""
+
+    length: float = 1.0
+    time: float = 1.0
+    energy: float = 1.0
+    start: float = 0.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """An equation as a function of some numbers p, of which the first is a length like ε."""
+
+    build: Callable  # p, Units → the equation
+    rate: Callable  # p, grid, t, u → uₜ, in NumPy
+    point: tuple
+    first: str = "eps"  # The name of p[0], which may not be negative.
+    closed_over: tuple = ()  # The entries of p that only the user's functions read.
+    conserved: Callable | None = None  # u → what keeps its mean
+    has_interface: bool = True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Case:
+    model: Model
+    method: object
+    order: int
+    grid: js.Grid  # Its first axis has a multiple of 4 nodes, and it has another.
+    u0: object
+    dt: float = 0.02
+
+
+def allen_cahn(p, units, potential, source=None):
+    eps, mobility = p[0] * (units.length * units.energy**0.5), p[1] / (units.time * units.energy)
+    return js.AllenCahn(eps=eps, mobility=mobility, potential=potential, source=source)
+
+
+def allen_cahn_rate(force):
+    return lambda p, grid, t, u: p[1] * (p[0] ** 2 * reference.laplacian(grid, u) + force(p, u))
+
+
+def logarithmic(p, units):
+    return js.Logarithmic(theta=p[2] * units.energy, theta_c=p[3] * units.energy)
+
+
+def driven(p, units):
+    def density(u):
+        return units.energy * (u**4 / 4 - p[2] * u**2 / 2)
+
+    def source(t, x, y):
+        return jnp.cos(p[3] * (t - units.start) / units.time + x / units.length) / units.time
+
+    return allen_cahn(p, units, js.CustomPotential(density, bounds=(-1.5, 1.5)), source)
+
+
+def driven_rate(p, grid, t, u):
+    source = np.cos(p[3] * t + np.asarray(grid.coords()[0]))
+    return allen_cahn_rate(lambda p, u: p[2] * u - u**3)(p, grid, t, u) + source
+
+
+@pytree()
+class Exchange(Equation):
+    """aₜ = k (ℓ² Δa + b − a) and bₜ = k (2ℓ² Δb + a − b): a state that is no single array."""
+
+    length: float
+    rate: float
+
+    def _check(self):
+        return checks.require_positive("length", self.length)
+
+    def _as_state(self, name, u, grid, leading_axes):
+        return {key: as_field(name, u[key], grid, leading_axes=leading_axes) for key in "ab"}
+
+    def _discretise(self, grid, dtype):
+        return ExchangeOnGrid(grid, self.length, self.rate)
+
+
+@pytree()
+class ExchangeOnGrid(Dynamics):
+    length: float
+    rate: float
+
+    def linear_part(self):
+        diffusivity = self.rate * self.length**2
+        return {"a": Diffusion(self.grid, diffusivity), "b": Diffusion(self.grid, 2 * diffusivity)}
+
+    def remainder(self, t, u):
+        return {"a": self.rate * (u["b"] - u["a"]), "b": self.rate * (u["a"] - u["b"])}
+
+    def remainder_flow(self, reaction):
+        def advance(u, t, dt, prepared):
+            moved = (u["b"] - u["a"]) * -jnp.expm1(-2 * self.rate * dt) / 2
+            return {"a": u["a"] + moved, "b": u["b"] - moved}, True
+
+        return Flow(advance)
+
+    def time_scale(self):
+        return 1 / self.rate
+
+
+def exchange_rate(p, grid, t, u):
+    a, b = (p[0] ** 2 * reference.laplacian(grid, u[key]) for key in "ab")
+    return {"a": p[1] * (a + u["b"] - u["a"]), "b": p[1] * (2 * b + u["a"] - u["b"])}
+
+
+DOUBLE_WELL = Model(
+    lambda p, units: allen_cahn(p, units._replace(energy=1.0), js.DoubleWell()),
+    allen_cahn_rate(lambda p, u: u - u**3),
+    (0.8, 0.8),
+)
+LOGARITHMIC = Model(
+    lambda p, units: allen_cahn(p, units, logarithmic(p, units)),
+    allen_cahn_rate(lambda p, u: p[3] * u - p[2] * np.arctanh(u)),
+    (0.8, 0.8, 0.3, 1.1),
+)
+DRIVEN = Model(driven, driven_rate, (1.2, 0.8, 0.9, 2.0), closed_over=(2, 3))
+EXCHANGE = Model(
+    lambda p, units: Exchange(p[0] * units.length, p[1] / units.time),
+    exchange_rate,
+    (0.8, 1.5),
+    first="length",
+    conserved=lambda u: u["a"] + u["b"],
+    has_interface=False,
+)
+
+LINE = js.Grid((24, 1), bounds=(0, 24))
+# Wide enough for zeros to outlive a stencil.
+PATCH = reference.rough(LINE.shape, 0.9) * (np.arange(24) > 14)[:, None]
+PLANE = js.Grid((8, 3), bounds=[(0, 6), (0, 2)], boundary=["neumann", "periodic"])
+HELD = js.Grid((4, 3), bounds=(0, 3), boundary=[js.Dirichlet(0.5, -0.8), "periodic"])
+SPECTRAL = js.Grid((8, 3), bounds=[(0, 6), (0, 2)], laplacian="spectral")
+ROUGH = reference.rough(PLANE.shape, 0.9)
+PAIR = dict(zip("ab", reference.rough((2, *PLANE.shape), seed=2), strict=True))
+STENCIL = js.Strang(diffusion="stencil")
+NEWTON = js.Strang(diffusion="fft", reaction=js.PRRK(tabulate=False))
+
+CASES = {
+    "double-well": Case(DOUBLE_WELL, STENCIL, 2, LINE, PATCH),
+    "logarithmic-table": Case(LOGARITHMIC, STENCIL, 2, LINE, PATCH),
+    "logarithmic-newton": Case(LOGARITHMIC, NEWTON, 2, PLANE, ROUGH),
+    "extrapolated": Case(DOUBLE_WELL, js.Extrapolated(order=4), 4, SPECTRAL, ROUGH),
+    "driven-etdrk4": Case(DRIVEN, js.ETDRK4(), 4, HELD, reference.rough(HELD.shape)),
+    "pair": Case(EXCHANGE, js.Strang(), 2, SPECTRAL, PAIR),
+}
+QUICK = ("double-well", "pair")
+
+
+def flat(tree):
+    """All the numbers of a state, or of several, in one vector."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])

@@ -1,0 +1,385 @@
+"""What is promised of every equation and method: one test for each promise, over cases.py."""
+
+import contextlib
+import dataclasses
+import functools
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxstrang as js
+from jaxstrang._base.pytree import member
+from jaxstrang._equations.protocol import NotOffered
+from tests import reference
+from tests.cases import CASES, QUICK, Units, flat
+from tests.helpers import EXPLICIT, assert_close, differences, only_warning, sharding
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+STEPS = np.array([0, 3, 5.5])  # The usual outputs, counted in steps.
+SI = Units(length=1e-9, time=1e-6, energy=1e7)
+
+
+def over_cases(where=lambda case: True):
+    marks = {name: [] if name in QUICK else [pytest.mark.slow] for name in CASES}
+    chosen = [pytest.param(x, id=name, marks=marks[name]) for name, x in CASES.items() if where(x)]
+    return pytest.mark.parametrize("case", chosen)
+
+
+def not_yet(reason):
+    return pytest.mark.xfail(strict=True, reason=reason)
+
+
+def equation_of(case, p=None, units=Units()):
+    return case.model.build(case.model.point if p is None else p, units)
+
+
+def solve(case, p=None, steps=STEPS, units=Units(), **changes):
+    bounds = np.array(case.grid.bounds) * units.length
+    arguments = {
+        "equation": changes.pop("equation", None) or equation_of(case, p, units),
+        "grid": dataclasses.replace(case.grid, bounds=bounds),
+        "u0": case.u0,
+        "ts": units.start + units.time * case.dt * steps,
+        "dt": units.time * case.dt,
+        "method": case.method,
+    }
+    return js.solve(**arguments | changes)
+
+
+def with_first(case, value):
+    return [value, *case.model.point[1:]]
+
+
+def as_type(u, dtype):
+    return jax.tree.map(lambda field: field.astype(dtype), u)
+
+
+def weighed(u, seed=1):
+    """One number that depends on all of a state."""
+    fields = jax.tree.leaves(u)
+    return sum((x * reference.rough(x.shape, seed=seed, dtype=x.dtype)).sum() for x in fields)
+
+
+def exact(case, ts):
+    rate = functools.partial(case.model.rate, case.model.point, case.grid)
+    return reference.trajectory(rate, case.u0, ts)
+
+
+def moved(u0, by):
+    return jax.tree.map(lambda u: u + by * reference.rough(u.shape, seed=3, dtype=u.dtype), u0)
+
+
+def through_solve(case, x, units=Units(), **changes):
+    """A number that depends on a whole run. x holds the model's numbers, then a move of u0."""
+    u0 = moved(as_type(case.u0, x.dtype), x[-1])
+    solution = solve(case, x[:-1], np.array([0, 2, 4]), units, u0=u0, **changes)
+    return weighed(solution.us), solution
+
+
+@functools.cache
+def to_second_order(case):
+    """Hessians, gradients and values for a batch of x. Compiled once, as that takes long.
+
+    The number is that of `through_solve`, plus `more` times one from step and the energies.
+    """
+
+    def number(x, more):
+        equation, grid, method = equation_of(case, x[:-1]), case.grid, case.method
+
+        def if_offered(energy, *arguments, **options):
+            with contextlib.suppress(NotOffered):
+                return energy(equation, grid, *arguments, **options)
+            return 0.0
+
+        value, run = through_solve(case, x, observe=lambda t, u: t + if_offered(js.energy, u))
+        stepped = js.step(equation, grid, run.final, case.dt, t=1.0, method=method)
+        modified = if_offered(js.modified_energy, stepped, case.dt, method=method)
+        return value + more * (weighed(stepped) + run.observed.sum() - 1.3 * modified), run
+
+    def twice(x, more):
+        (value, run), gradient = jax.value_and_grad(number, has_aux=True)(x, more)
+        return gradient, (gradient, value, run.us, run.observed, run.status)
+
+    return jax.jit(jax.vmap(jax.jacfwd(twice, has_aux=True), (0, None)))
+
+
+def centre(case):
+    return np.array([*case.model.point, 0])
+
+
+def gradient_and_value(case):
+    """Of `through_solve`, on one device and in float64."""
+    return flat(member(to_second_order(case)(np.stack([centre(case)] * 3), 0.0)[1][:2], 0))
+
+
+# Transformations
+
+
+@pytest.mark.slow
+@over_cases()
+def test_jit_vmap_grad_and_jacfwd_nest(case):
+    def at(x):
+        return member(to_second_order(case)(np.stack([x, 0.9 * x, 1.1 * x]), 1.0), 0)
+
+    x = centre(case)
+    hessian, (gradient, *_) = at(x)
+    assert_close(gradient, differences(lambda x: at(x)[1][1], x))
+    assert_close(hessian, differences(lambda x: at(x)[1][0], x))
+    assert_allclose(flat(at(x)[1][2]), flat(through_solve(case, x)[1].us), atol=1e-13)
+
+
+@pytest.mark.slow
+@over_cases()
+def test_a_sharded_grid_gives_the_same_values_and_gradients(case):
+    placed = sharding((4,), P("a", None), EXPLICIT)
+    run = functools.partial(
+        through_solve, case, grid=dataclasses.replace(case.grid, sharding=placed)
+    )
+    (value, solution), gradient = jax.jit(jax.value_and_grad(run, has_aux=True))(centre(case))
+    assert_allclose(flat((gradient, value)), gradient_and_value(case), rtol=1e-11, atol=1e-12)
+    assert {u.sharding.spec for u in jax.tree.leaves(solution.final)} == {placed.spec}
+
+
+@over_cases()
+def test_numbers_are_leaves_and_changing_one_compiles_nothing(case, compilations):
+    assert jax.tree.leaves((case.grid, case.method)) == []
+    equation, u0 = equation_of(case), jax.tree.map(lambda u: u / 2, case.u0)
+    changed = jax.tree.map(lambda leaf: np.float32(1.1 * leaf), equation)
+    first = flat(solve(case, equation=equation).us)
+    compilations.clear()
+    others = solve(case, equation=changed), solve(case, u0=u0), solve(case, dt=case.dt / 3)
+    assert not compilations
+    assert all(abs(flat(other.us) - first).max() > 1e-12 for other in others)
+
+
+@not_yet("Such a number is part of the compiled program.")
+@over_cases()
+def test_changing_a_number_that_a_function_closes_over_compiles_nothing(case, compilations):
+    for factor in (1.01, 1.02):
+        p = [factor * number for number in case.model.point]
+        compilations.clear()
+        solve(case, p, observe=lambda t, u, factor=factor: factor * weighed(u))
+    assert not compilations
+
+
+@over_cases()
+def test_a_derivative_in_ts_or_dt_is_an_error(case):
+    with pytest.raises(ValueError, match=r"respect to dt.*mobility.*step"):
+        jax.grad(lambda dt: weighed(solve(case, dt=dt).final))(case.dt)
+    with pytest.raises(ValueError, match="respect to ts"):
+        jax.jacfwd(jax.jit(lambda end: solve(case, ts=[0, end]).final))(1.0)
+
+
+# No stale answers
+
+
+@over_cases()
+def test_a_variable_that_a_function_reads_takes_effect(case):
+    p, scale = list(case.model.point), [1.0]
+    equation = equation_of(case, p)
+
+    def run(equation):
+        return solve(case, equation=equation, observe=lambda t, u: scale[0] * weighed(u))
+
+    run(equation)
+    scale[0] = 3.0
+    for index in case.model.closed_over:
+        p[index] *= 1.1
+    after = run(equation)
+    assert_allclose(flat(after.us), flat(run(equation_of(case, list(p))).us), atol=1e-15)
+    assert_allclose(after.observed[-1], 3 * weighed(after.final), rtol=1e-12)
+
+
+# Time
+
+
+@over_cases()
+def test_fixed_steps_are_dt_long_and_outputs_land_on_their_times(case):
+    solutions = [solve(case, steps=2 * STEPS, dt=case.dt / parts) for parts in (1, 2)]
+    errors = [abs(flat(x.us) - flat(exact(case, x.ts))).max() for x in solutions]
+    assert_allclose(reference.orders(errors), case.order, atol=0.3)
+
+    solution, u, equation = solve(case), case.u0, equation_of(case)
+    for n, share in enumerate([1, 1, 1, 1, 1, 0.5]):
+        u = js.step(equation, case.grid, u, share * case.dt, t=n * case.dt, method=case.method)
+    assert_allclose(flat(solution.final), flat(u), rtol=0, atol=2e-12)
+    assert_array_equal(flat(member(solution.us, 0)), flat(case.u0))
+    assert_array_equal(solution.ts, case.dt * STEPS)
+    assert (solution.steps, solution.t_reached, solution.ok) == (5, solution.ts[-1], True)
+
+
+@over_cases()
+def test_other_outputs_do_not_change_the_trajectory(case):
+    finals = [solve(case, steps=np.array([0, middle, 5.5])).final for middle in (3, 0.3, 5.5)]
+    assert_allclose(list(map(flat, finals)), [flat(finals[0])] * 3, rtol=0, atol=1e-14)
+
+
+@over_cases()
+def test_adaptive_steps_are_cut_short_to_meet_outputs(case):
+    solution = solve(case, ts=np.array([0, 0.037, 0.5]), dt=None, tol=1e-8).check()
+    error = abs(flat(solution.us) - flat(exact(case, solution.ts))).max()
+    assert error < 4e-8 * int(solution.steps) < 1e-4
+
+
+@over_cases()
+def test_a_restart_from_a_step_continues_the_run(case):
+    whole = solve(case)
+    rest = solve(case, steps=np.array([3, 4, 5.5]), u0=member(whole.us, 1))
+    assert_allclose(flat(rest.final), flat(whole.final), rtol=0, atol=1e-14)
+
+
+# Precision and units
+
+
+@over_cases()
+@pytest.mark.parametrize(("field", "other"), [(np.float32, np.float64), (np.float64, np.float32)])
+def test_fields_have_the_type_of_u0(case, field, other):
+    def run(p):
+        u0, equation = as_type(case.u0, field), equation_of(case, p)
+        solution = solve(case, p, u0=u0, ts=[0, p[0]], dt=p[0] / 64)
+        return solution.us, js.step(equation, case.grid, u0, p[0] / 64, method=case.method)
+
+    with jax.numpy_dtype_promotion("standard" if case.model.closed_over else "strict"):
+        outputs = jax.eval_shape(run, np.array(case.model.point, other))
+    assert {leaf.dtype for leaf in jax.tree.leaves(outputs)} == {np.dtype(field)}
+
+
+@pytest.mark.slow
+@over_cases()
+def test_values_and_derivatives_do_not_depend_on_units(case, request):
+    if case in (CASES["logarithmic-table"], CASES["driven-etdrk4"]):
+        request.applymarker(not_yet("Derivatives underflow in float32."))
+    size = 1e-27  # That of an integral over a box of nanometres.
+    with jax.enable_x64(False):
+        run = jax.value_and_grad(lambda x: size * through_solve(case, x, SI)[0])
+        found = flat(jax.jit(run)(centre(case).astype(np.float32))[::-1]).astype(float) / size
+    expected = gradient_and_value(case)
+    assert_allclose(found, expected, rtol=0, atol=1e-4 * abs(expected).max())
+
+
+@not_yet("Outputs snap to the wrong steps, and a source gets a rounded time.")
+@over_cases()
+def test_values_do_not_depend_on_where_the_clock_starts(case):
+    def run(start):
+        units, u0 = Units(start=start), as_type(case.u0, np.float32)
+        ts = np.float32(start + np.array([0, 0.125, 0.25]))
+        return flat(solve(case, units=units, u0=u0, ts=ts, dt=0.05).us)
+
+    with jax.enable_x64(False):
+        assert_allclose(run(1e6), run(0.0), rtol=0, atol=1e-5)
+
+
+def test_import_changes_no_setting_and_loads_no_heavy_library():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import jaxstrang;"
+        "assert before.items() <= jax.config.values.items();"
+        "assert not {'matplotlib', 'xarray'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+# Conservation
+
+
+@over_cases(lambda case: case.model.conserved)
+def test_a_conserved_mean_drifts_by_round_off_only(case):
+    long_steps = solve(case, steps=2000 * STEPS, dt=21 * case.dt)
+    loose = solve(case, ts=np.array([0, 3.0, 50.0]), dt=None, tol=1e-2)
+    for solution in (long_steps, loose):
+        means = np.mean(case.model.conserved(solution.check().us), axis=(-2, -1))
+        assert_allclose(means, means[0], rtol=0, atol=1e-13)
+
+
+@not_yet("No public equation conserves a mean.")
+def test_a_public_equation_is_among_those_that_conserve():
+    conserving = [equation_of(case) for case in CASES.values() if case.model.conserved]
+    assert any(type(equation).__name__ in js.__all__ for equation in conserving)
+
+
+# Bad values known at the call
+
+
+@over_cases()
+def test_a_known_bad_value_is_refused_by_name(case):
+    spoilt = jax.tree.map(lambda u: u * np.nan, case.u0)
+    refusals = {
+        f"{case.model.first} must be finite and.*positive, got -0.1": {"p": with_first(case, -0.1)},
+        "u0 must be finite, but holds nan": {"u0": spoilt},
+        r"u0 has shape \(2,\), but the grid's is": {"u0": jax.tree.map(lambda _: [0, 1], spoilt)},
+        "dt must be finite and positive, got -1": {"dt": -1},
+        "ts must be in increasing order, but 0.5 follows 1": {"ts": [0, 1, 0.5]},
+    }
+    for message, change in refusals.items():
+        with pytest.raises(ValueError, match=message):
+            solve(case, **change)
+        with pytest.raises(ValueError, match=message):
+            jax.jit(lambda change=change: solve(case, **change).us)()
+
+
+@not_yet("Python's own TypeError comes through.")
+@over_cases()
+def test_a_function_with_the_wrong_arguments_is_refused_by_name(case):
+    with pytest.raises(ValueError, match=r"observe.*\(t, u\)"):
+        solve(case, observe=lambda u: u)
+
+
+@over_cases()
+def test_output_too_large_for_memory_is_refused(case):
+    def run(first):
+        return solve(case, with_first(case, first), steps=np.arange(1e5)).us
+
+    with pytest.raises(ValueError, match=r"100,000 fields at ts.*GiB.*observe"):
+        jax.eval_shape(jax.vmap(run), jax.ShapeDtypeStruct((10**9,), float))
+
+
+# Bad values known only at run time
+
+
+@pytest.mark.slow
+@over_cases()
+def test_a_member_that_fails_is_nan_with_its_derivatives_and_spares_the_others(case):
+    good = centre(case)
+    points = [good, [*with_first(case, -1), 0], [*case.model.point, np.inf]]
+    *numbers, status = jax.tree.leaves(to_second_order(case)(np.array(points), 1.0))
+    assert status.tolist() == [0, js.Status.INVALID_PARAMETER, js.Status.INVALID_FIELD]
+    alone = jax.tree.leaves(to_second_order(case)(np.stack([good] * 3), 1.0))[:-1]
+    assert_allclose(flat(member(numbers, 0)), flat(member(alone, 0)), atol=1e-12, equal_nan=False)
+    assert all(np.isnan(array[1:]).all() for array in numbers)
+
+
+@over_cases()
+def test_an_eager_solve_that_fails_warns(case):
+    with pytest.warns(js.JaxstrangWarning, match=r"MAX_STEPS.*later fields are NaN"):
+        solution = solve(case, ts=np.array([0, 0, 50.0]), dt=None, tol=1e-8, max_steps=3)
+    assert (solution.status, solution.ok) == (js.Status.MAX_STEPS, False)
+    assert_array_equal(flat(member(solution.us, 1)), flat(case.u0))
+    assert np.isnan(flat(solution.final)).all()
+
+
+# Doubtful values
+
+
+@over_cases(lambda case: case.model.has_interface)
+def test_an_interface_too_thin_runs_with_one_warning(case):
+    def run():
+        assert solve(case, with_first(case, 0.1)).ok
+
+    assert "too thin" in only_warning(run)
+
+
+@not_yet("A traced ε is not judged.")
+@over_cases(lambda case: case.model.has_interface)
+def test_a_sweep_passes_a_warning_on_with_the_members_that_it_concerns(case):
+    def run(first):
+        return {"sum": weighed(solve(case, with_first(case, first)).final)}
+
+    values = [0.1, case.model.point[0], 0.15]
+    message = only_warning(lambda: js.sweep(run, {"first": values}))
+    assert "2 of 3" in message
+    assert "too thin" in message

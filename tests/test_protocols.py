@@ -1,0 +1,102 @@
+"""What a new equation or method may rely on."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxstrang as js
+from jaxstrang._base.pytree import pytree
+from jaxstrang._equations.protocol import Dynamics, Equation
+from jaxstrang._methods.protocol import Method, Scheme, Stepper
+from jaxstrang._space.diffusion import Diffusion
+from tests import reference
+from tests.cases import CASES, Units, flat
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+DTS = 0.02, 0.01
+
+
+@pytest.mark.parametrize("method", [js.Extrapolated(order=4), js.ETDRK4()], ids=repr)
+def test_the_methods_of_high_order_take_a_state_of_several_fields(method):
+    case, equation = CASES["pair"], CASES["pair"].model.build((0.8, 1.5), Units())
+    runs = [js.solve(equation, case.grid, case.u0, [0, 1], dt=dt, method=method) for dt in DTS]
+    rate = functools.partial(case.model.rate, (0.8, 1.5), case.grid)
+    exact = flat(reference.trajectory(rate, case.u0, [0, 1]))
+    assert_allclose(reference.orders([abs(flat(x.us) - exact).max() for x in runs]), 4, atol=0.3)
+    assert "2 float64 fields" in repr(runs[0])
+
+
+@pytree()
+class Counting(Method):
+    """Each step appends its index to the digits of u."""
+
+    def _scheme(self, dynamics):
+        return CountingScheme()
+
+
+class CountingScheme(Scheme):
+    def stepper(self, dt, workload):
+        def advance(u, now):
+            return 10 * u + now.step.astype(u.dtype), jnp.int32(0)
+
+        return Stepper(lambda u: u, advance, lambda u, workload: u)
+
+
+def test_a_method_is_told_the_index_of_each_step():
+    run = js.solve(js.AllenCahn(eps=0), js.Grid(1), [9], [5, 7, 7.5, 9], dt=1, method=Counting())
+    assert_array_equal(run.us[:, 0], [9, 901, 9012, 90123])
+
+
+@pytree()
+class Decay(Equation):
+    """uₜ = Δu − k u, with nothing but what is required."""
+
+    rate: float
+
+    def _discretise(self, grid, dtype):
+        return DecayOnGrid(grid, self.rate)
+
+
+@pytree()
+class DecayOnGrid(Dynamics):
+    rate: float
+
+    def linear_part(self):
+        return Diffusion(self.grid, jnp.ones_like(self.rate))
+
+    def remainder(self, t, u):
+        return -self.rate * u
+
+    def time_scale(self):
+        return 1 / self.rate
+
+
+def test_the_least_equation_is_solved_saved_and_drawn(tmp_path):
+    grid = js.Grid(8, laplacian="spectral")
+    u0 = np.sin(grid.coords()[0])
+    js.save(
+        tmp_path / "run.nc", js.solve(Decay(2.0), grid, u0, [0, 1], dt=0.01, method=js.ETDRK4())
+    )
+    run = js.load(tmp_path / "run.nc")
+    assert run.equation == Decay(2.0)
+    assert_allclose(run.final, np.exp(-3) * u0, atol=1e-9)
+    assert js.plot.diagnostics(run).get_ylabel() == "max |u|"
+    assert_allclose(js.plot.field(run).lines[0].get_ydata(), run.final)
+    assert [slider.description for slider in js.plot.explore(run).children[:-1]] == ["t"]
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        ("cannot split.*ETDRK4", lambda *problem: js.step(*problem, 0.1)),
+        ("no energy", js.energy),
+        ("no interface", lambda equation, grid, u: js.initial.spheres(equation, grid, 1, 1)),
+    ],
+)
+def test_what_an_equation_does_not_offer_is_refused_by_name(message, call):
+    with pytest.raises(ValueError, match=message):
+        call(Decay(2.0), js.Grid(8), np.zeros(8))
