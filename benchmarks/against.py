@@ -1,0 +1,136 @@
+"""This checkout beside an earlier commit: `python -m benchmarks.against COMMIT [WORD ...]`.
+
+The earlier package is loaded under another name, so the two take turns in one process. With words,
+only the work whose name holds one of them is timed.
+"""
+
+import importlib
+import io
+import pathlib
+import statistics
+import subprocess
+import sys
+import tarfile
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxstrang
+from benchmarks.timing import heading, race, row
+
+FIRST_SOLVE = """
+import sys, time, jax, numpy as np
+sys.path.insert(0, {folder!r})
+import {package} as js
+jax.config.update("jax_enable_x64", True)
+equation, u0 = js.AllenCahn(eps=0.1, potential=js.{potential}), np.zeros((512, 512))
+start = time.perf_counter()
+js.solve(equation, js.Grid(u0.shape), u0, [0, 0.01], dt=0.01).us.block_until_ready()
+print(time.perf_counter() - start)
+"""
+
+
+def earlier_package(commit, folder):
+    archive = subprocess.check_output(["git", "archive", f"{commit}:jaxstrang"])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(pathlib.Path(folder, "earlier"), filter="data")
+    for path in pathlib.Path(folder).rglob("*.py"):
+        path.write_text(path.read_text("utf-8").replace("jaxstrang", "earlier"), "utf-8")
+    sys.path.insert(0, folder)
+    return importlib.import_module("earlier")
+
+
+def work(js):
+    """Calls by name, one or more for each group of the other benchmarks."""
+
+    def start(shape, dtype):
+        return jnp.asarray(np.random.default_rng(0).uniform(-0.5, 0.5, shape), dtype)
+
+    def run(shape, end, eps=0.03, potential=None, dtype=float, grid=(), ts=2, source=None, **how):
+        """The run as a function of ε and θ."""
+        u0, grid, times = start(shape, dtype), js.Grid(shape, **dict(grid)), np.linspace(0, end, ts)
+        how = how if "tol" in how else {"dt": 0.01} | how
+
+        def solve(eps=eps, theta=0.25):
+            bulk = potential(theta) if potential else js.DoubleWell()
+            equation = js.AllenCahn(eps=eps, potential=bulk, source=source)
+            return js.solve(equation, grid, u0, times, **how).us
+
+        return solve
+
+    def log(theta):
+        return js.Logarithmic(theta=theta)
+
+    def custom(theta):
+        return js.CustomPotential(lambda u: theta * (u**2 - 1) ** 2, bounds=(-1, 1))
+
+    def gradient(solve, eps=0.03):
+        both = jax.jit(jax.grad(lambda p: (solve(*p) ** 2).mean()))
+        return lambda: both(np.array([eps, 0.25]))
+
+    def sweep(solve):
+        values = {"eps": np.linspace(0.1, 0.2, 64)}
+        return lambda: js.sweep(lambda eps: {"u": solve(eps)[-1]}, values)["u"].values
+
+    large, medium, exact = (512, 512), (256, 256), js.Strang(reaction=js.ExactFlow())
+    equation, grid, u = (
+        js.AllenCahn(eps=0.03, potential=log(0.25)),
+        js.Grid(large),
+        start(large, float),
+    )
+    return {
+        "double well, 512²": run(large, 2, 0.01),
+        "double well, 512², wide stencil": run(large, 1, 0.1),
+        "double well, 512², float32": run(large, 2, dtype=np.float32),
+        "double well, spectral": run(medium, 2, grid={"laplacian": "spectral"}),
+        "double well, walls": run(medium, 4, grid={"boundary": js.Dirichlet(1, -1)}),
+        "double well, 64³": run((64, 64, 64), 1, 0.1),
+        "double well, 256 nodes": run((256,), 1000),
+        "double well, source": run(medium, 2, source=lambda t, x, y: jnp.sin(t) * x / 9),
+        "logarithmic, 512²": run(large, 1, potential=log),
+        "logarithmic, 32²": run((32, 32), 100, 0.3, log),
+        "logarithmic, exact flow": run(large, 1, potential=log, method=exact),
+        "custom, 512²": run(large, 1, potential=custom),
+        "201 outputs, 64²": run((64, 64), 20, 0.1, ts=201),
+        "extrapolated": run(medium, 4, method=js.Extrapolated(), dt=0.1),
+        "extrapolated, logarithmic, tol": run(medium, 2, potential=log, tol=1e-6),
+        "ETDRK4": run(medium, 3, method=js.ETDRK4(), dt=0.1),
+        "ETDRK4, tol": run((128, 128), 5, 0.1, method=js.ETDRK4(), tol=1e-6),
+        "Strang, tol": run(medium, 2, method=js.Strang(), tol=1e-5),
+        "gradient, double well": gradient(run(medium, 2)),
+        "gradient, logarithmic": gradient(run(medium, 2, potential=log)),
+        "gradient, custom": gradient(run((128, 128), 2, potential=custom)),
+        "gradient, 32²": gradient(run((32, 32), 20), 0.3),
+        "sweep of 64, 64²": sweep(run((64, 64), 1, potential=log)),
+        "one step, 512²": lambda: js.step(equation, grid, u, 0.01),
+        "modified energy, 512²": lambda: js.modified_energy(equation, grid, u, 0.01),
+        "a call that takes one tiny step": run((8,), 0.01, 1.0),
+    }
+
+
+def first_solve(folder, package, potential):
+    script = FIRST_SOLVE.format(folder=folder, package=package, potential=potential)
+    return float(subprocess.check_output([sys.executable, "-c", script]))
+
+
+if __name__ == "__main__":
+    commit, *words = sys.argv[1:]
+    heading(f"Beside {commit}", "Work", "then, ms", "now, ms", "now / then", "largest difference")
+    with tempfile.TemporaryDirectory() as folder:
+        then, now = work(earlier_package(commit, folder)), work(jaxstrang)
+        for name in (name for name in now if not words or any(word in name for word in words)):
+            difference = float(abs(then[name]() - now[name]()).max())
+            rounds = int(np.clip(3 / race([now[name]], rounds=1)[0], 15, 500))
+            before, after = race([then[name], now[name]], rounds)
+            row(name, 1e3 * before, 1e3 * after, after / before, difference)
+        for potential in ["DoubleWell()", "Logarithmic(theta=0.25)"] * (
+            not words or "first" in words
+        ):
+            pairs = [
+                [first_solve(folder, x, potential) for x in ("earlier", "jaxstrang")]
+                for _ in range(7)
+            ]
+            before, after = map(statistics.median, zip(*pairs, strict=True))
+            row(f"first solve, {potential}", 1e3 * before, 1e3 * after, after / before, "")
