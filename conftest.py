@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import functools
 import gc
 import os
 
@@ -20,6 +21,8 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 plt.switch_backend("agg")
 gc.set_threshold(100_000)  # Tracing makes millions of objects, and little garbage.
+# A failed run is NaN, and two failed runs must not pass as equal.
+np.testing.assert_allclose = functools.partial(np.testing.assert_allclose, equal_nan=False)
 
 _UNHURRIED = {"deadline": None, "suppress_health_check": list(hypothesis.HealthCheck)}
 hypothesis.settings.register_profile("seeded", max_examples=40, derandomize=True, **_UNHURRIED)

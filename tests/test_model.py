@@ -59,7 +59,7 @@ def test_a_large_integral_keeps_logarithms_apart():
 
 def test_the_compiler_cannot_fold_a_failure_into_a_number():
     marked = jax.jit(lambda u: jnp.exp(jnp.where(u > 0, run_time_nan(u), 0)))
-    assert_allclose(marked(np.float32([1, -1])), [np.nan, 1])
+    assert_allclose(marked(np.float32([1, -1])), [np.nan, 1], equal_nan=True)
 
 
 def test_jit_tells_potentials_and_grids_apart():

@@ -168,7 +168,7 @@ class _Dynamics(Dynamics):
 
     def respects_walls(self) -> bool:
         if self.source is not None or self.bulk.varies_in_space():
-            return super().respects_walls()
+            return set(self.grid.boundary) == {"periodic"}
         held = walls.dirichlet_axes(self.grid).values()
         return all(self.bulk.has_odd_force and not (wall.low or wall.high) for wall in held)
 

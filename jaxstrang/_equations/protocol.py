@@ -143,7 +143,7 @@ class Dynamics(abc.ABC):
 
     def respects_walls(self) -> bool:
         """Whether a solution, mirrored in each wall, is still a smooth solution."""
-        return set(self.grid.boundary) == {"periodic"}
+        return set(self.grid.boundary) <= {"periodic", "neumann"}
 
     def warn_if_doubtful(self) -> None:
         """Warn of what the grid cannot resolve."""
