@@ -23,6 +23,17 @@ def ours(u0, eps, theta=None, *, steps=500):
     return js.solve(equation, js.Grid(u0.shape), u0, [0, steps * DT], dt=DT).final
 
 
+def with_outputs(u0, eps, *, count, gap=1, observed=False, xp=np):
+    """`count` outputs, `gap` steps apart: fields, or one observed number each."""
+    ts = xp.linspace(0, (count - 1) * gap * DT, count)
+    problem = js.AllenCahn(eps=eps), js.Grid(u0.shape), u0
+    if observed:
+        return js.solve(
+            *problem, ts[:: count - 1], dt=DT, observe=lambda t, u: u.std(), observe_ts=ts
+        ).observed
+    return js.solve(*problem, ts, dt=DT, max_steps=None if xp is np else count * gap).us
+
+
 def by_exponax(u0, eps, *, blocks):
     advance = peers.exponax_stepper(GRID, eps, DT, order=2)
 
@@ -72,6 +83,19 @@ if __name__ == "__main__":
         cases.items(), times[::2], times[1::2], strict=True
     ):
         row(name, forward, reverse, reverse / forward, fields, f"{calls[1]()[0]:.5f}")
+
+    counts = 20, 200, 2000, 10_000
+    heading("A gradient in solves, with an output at every step", "Grid", "outputs", *counts)
+    for size, name, options in [
+        (16, "fields", {}),
+        (64, "fields", {}),
+        (64, "observed numbers", {"observed": True}),
+        (64, "fields, traced times", {"xp": jnp}),
+    ]:
+        start = U0[:: 256 // size, :: 256 // size]
+        runs = (functools.partial(with_outputs, count=count, **options) for count in counts)
+        pairs = (race(programs(run, start, 6 / size)[0]) for run in runs)
+        row(f"{size}²", name, *(reverse / forward for forward, reverse in pairs))
 
     heading("Fields held by the logarithmic gradient", "Grid", "steps", "fields")
     cube = jnp.asarray(np.zeros((64, 64, 64)))

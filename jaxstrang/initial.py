@@ -8,12 +8,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Arrays, Bool, Number, checks
+from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._equations.protocol import Equation, discretise
 from jaxstrang._potentials.protocol import Potential
 from jaxstrang._space import blocks
 from jaxstrang._space.diffusion import HeatFlow
-from jaxstrang._space.grid import Grid, jit_on_grid, require_room_for, spectral_and_free
+from jaxstrang._space.grid import Grid, in_cells, jit_on_grid, require_room_for, spectral_and_free
 
 __all__ = ["noise", "spheres"]
 
@@ -96,11 +97,13 @@ def noise(
     fits = length <= max(high - low for low, high in grid.bounds) / 2
     valid &= checks.require(fits, lambda: complaint.format(length), length)
     keyed = isinstance(seed, jax.Array) and (seed.ndim or not jnp.issubdtype(seed.dtype, np.number))
+    if isinstance(seed, int) and not -(2**63) <= seed < 2**63:
+        raise ValueError(f"seed must fit 64 bits, got {seed}.")
     numbers = checks.cast((size, length, level), jax.dtypes.canonicalize_dtype(float))
     return _noise(grid, seed if keyed else jax.random.key(seed), numbers, valid)
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(bounded_jit, static_argnums=[1])
 def _profile(potential: Potential, dtype: np.dtype) -> Arrays:
     """Distance/ε at even steps of ξ, where u runs between the phases as tanh ξ."""
     low, high = potential.bounds
@@ -120,7 +123,7 @@ def _profile(potential: Potential, dtype: np.dtype) -> Arrays:
 def _spheres(
     eps: Number, potential: Potential, grid: Grid, profile: Arrays, spheres: Arrays, valid: Bool
 ) -> jax.Array:
-    centers, radii = spheres
+    (centers, radii), (_, unit) = spheres, in_cells(grid)
 
     def add_sphere(depth: jax.Array, sphere: Arrays) -> tuple[jax.Array, None]:
         squares = jnp.zeros_like(depth)
@@ -128,23 +131,24 @@ def _spheres(
             offset = x - sphere[0][axis]
             if grid.boundary[axis] == "periodic":
                 offset -= (high - low) * jnp.round(offset / (high - low))
-            squares += offset**2
+            squares += (offset / unit) ** 2
         distance = jnp.sqrt(squares + jnp.finfo(radii.dtype).tiny)  # Differentiable at the centre.
-        return jnp.maximum(depth, sphere[1] - distance), None
+        return jnp.maximum(depth, sphere[1] / unit - distance), None
 
     outside = jnp.full_like(grid.coords()[0], -jnp.inf)
     depth, _ = jax.lax.scan(add_sphere, outside, (centers, jnp.broadcast_to(radii, len(centers))))
     extend = functools.partial(jnp.interp, left="extrapolate", right="extrapolate")
-    xi = blocks.blockwise(grid.sharding, extend, depth / eps, *profile)
+    xi = blocks.blockwise(grid.sharding, extend, depth / (eps / unit), *profile)
     low, high = potential.bounds
     return nan_unless(valid, jnp.tanh(xi) * ((high - low) / 2) + (low + high) / 2)
 
 
-@jax.jit
+@bounded_jit
 def _noise(grid: Grid, key: jax.Array, numbers: Arrays, valid: Bool) -> jax.Array:
     size, length, mean = numbers
     explicit = grid.sharding if blocks.is_explicit(grid.sharding) else None
     white = blocks.place(grid.sharding, jax.random.normal(key, grid.shape, out_sharding=explicit))
-    u = HeatFlow(spectral_and_free(grid), length**2 / 4)(white)
+    cells, unit = in_cells(grid)
+    u = HeatFlow(spectral_and_free(cells), (length / unit) ** 2 / 4)(white)
     u -= u.mean()
     return nan_unless(valid, mean + size * u / jnp.sqrt((u**2).mean() + jnp.finfo(u.dtype).tiny))

@@ -14,9 +14,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxstrang._base import checks
+from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._space import blocks, halo
-from jaxstrang._space.grid import Grid, as_field, for_each_field, spectral_and_free
+from jaxstrang._space.grid import Grid, as_field, for_each_field, in_cells, spectral_and_free
 from jaxstrang._space.laplacian import filter_modes, total
 
 __all__ = ["domain_size", "interface_area", "phase_fraction"]
@@ -36,8 +37,8 @@ def phase_fraction(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -
         >>> float(js.measure.phase_fraction(js.Grid(4), [1, -1, -1, -1]))
         0.25
     """
-    volume = math.prod(high - low for low, high in grid.bounds)
-    return grid.integrate(_indicator(grid, u, phases)) / volume
+    cells, _ = in_cells(grid)
+    return cells.integrate(_indicator(grid, u, phases)) / math.prod(hi for _, hi in cells.bounds)
 
 
 def interface_area(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -> jax.Array:
@@ -54,7 +55,8 @@ def interface_area(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -
         >>> float(js.measure.interface_area(js.Grid(6), [1, 1, 1, -1, -1, -1]).round(6))
         2.0
     """
-    return _interface_area(spectral_and_free(grid), _indicator(grid, u, phases))
+    indicator, (cells, unit) = _indicator(grid, u, phases), in_cells(grid)
+    return _interface_area(spectral_and_free(cells), indicator) * unit ** (grid.ndim - 1)
 
 
 def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
@@ -72,7 +74,8 @@ def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
         2.0
     """
     field = as_field("u", u, grid, leading_axes=True)
-    return _domain_size(spectral_and_free(grid), field)
+    cells, unit = in_cells(grid)
+    return _domain_size(spectral_and_free(cells), field) * unit
 
 
 def _indicator(grid: Grid, u: ArrayLike, phases: _Phases) -> jax.Array:
@@ -85,7 +88,7 @@ def _indicator(grid: Grid, u: ArrayLike, phases: _Phases) -> jax.Array:
     return nan_unless(ordered, (field - low) / (high - low))
 
 
-@jax.jit
+@bounded_jit
 def _interface_area(grid: Grid, indicator: jax.Array) -> jax.Array:
     def steepness(block: jax.Array) -> jax.Array:
         squares = jnp.zeros_like(block)
@@ -100,7 +103,7 @@ def _interface_area(grid: Grid, indicator: jax.Array) -> jax.Array:
     return grid.integrate(for_each_field(of_field, grid, indicator))
 
 
-@jax.jit
+@bounded_jit
 def _domain_size(grid: Grid, u: jax.Array) -> jax.Array:
     def of_field(u: jax.Array) -> jax.Array:
         wave = u - u.mean()

@@ -133,7 +133,7 @@ DOUBLE_WELL = Model(
 LOGARITHMIC = Model(
     lambda p, units: allen_cahn(p, units, logarithmic(p, units)),
     allen_cahn_rate(lambda p, u: p[3] * u - p[2] * np.arctanh(u)),
-    (0.8, 0.8, 0.3, 1.1),
+    (1.0, 0.8, 0.3, 1.1),
 )
 DRIVEN = Model(driven, driven_rate, (1.2, 0.8, 0.9, 2.0), closed_over=(2, 3))
 EXCHANGE = Model(

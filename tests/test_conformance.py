@@ -158,7 +158,6 @@ def test_numbers_are_leaves_and_changing_one_compiles_nothing(case, compilations
     assert all(abs(flat(other.us) - first).max() > 1e-12 for other in others)
 
 
-@not_yet("Such a number is part of the compiled program.")
 @over_cases()
 def test_changing_a_number_that_a_function_closes_over_compiles_nothing(case, compilations):
     for factor in (1.01, 1.02):
@@ -252,10 +251,8 @@ def test_fields_have_the_type_of_u0(case, field, other):
 
 @pytest.mark.slow
 @over_cases()
-def test_values_and_derivatives_do_not_depend_on_units(case, request):
-    if case in (CASES["logarithmic-table"], CASES["driven-etdrk4"]):
-        request.applymarker(not_yet("Derivatives underflow in float32."))
-    size = 1e-27  # That of an integral over a box of nanometres.
+def test_values_and_derivatives_do_not_depend_on_units(case):
+    size = 1e-20  # That of the energy in a cubic nanometre.
     with jax.enable_x64(False):
         run = jax.value_and_grad(lambda x: size * through_solve(case, x, SI)[0])
         found = flat(jax.jit(run)(centre(case).astype(np.float32))[::-1]).astype(float) / size
@@ -263,7 +260,6 @@ def test_values_and_derivatives_do_not_depend_on_units(case, request):
     assert_allclose(found, expected, rtol=0, atol=1e-4 * abs(expected).max())
 
 
-@not_yet("Outputs snap to the wrong steps, and a source gets a rounded time.")
 @over_cases()
 def test_values_do_not_depend_on_where_the_clock_starts(case):
     def run(start):
@@ -322,7 +318,6 @@ def test_a_known_bad_value_is_refused_by_name(case):
             jax.jit(lambda change=change: solve(case, **change).us)()
 
 
-@not_yet("Python's own TypeError comes through.")
 @over_cases()
 def test_a_function_with_the_wrong_arguments_is_refused_by_name(case):
     with pytest.raises(ValueError, match=r"observe.*\(t, u\)"):
@@ -373,7 +368,6 @@ def test_an_interface_too_thin_runs_with_one_warning(case):
     assert "too thin" in only_warning(run)
 
 
-@not_yet("A traced ε is not judged.")
 @over_cases(lambda case: case.model.has_interface)
 def test_a_sweep_passes_a_warning_on_with_the_members_that_it_concerns(case):
     def run(first):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from tests import reference
@@ -173,6 +174,31 @@ def test_gradient_of_ten_thousand_steps_holds_few_fields(shape, traced):
     u0 = np.zeros(shape)
     compiled = jax.jit(jax.grad(run, (0, 1, 2))).lower(0.1, 0.25, u0).compile()
     assert compiled.memory_analysis().temp_size_in_bytes <= 400 * u0.nbytes
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_gradient_through_many_outputs_that_fall_between_the_blocks_of_steps(traced):
+    # More legs than one level of checkpoints takes, with fields and observations interleaved.
+    ts, observe_ts = DT * np.array([0, 3, 3, 200, 200.5, 431]), DT * np.arange(0, 431, 1.5)
+    weights = reference.rough(len(ts) + len(observe_ts), seed=2)
+
+    def run(eps, ts):
+        solution = js.solve(
+            js.AllenCahn(eps=eps[0]),
+            GRID,
+            U0,
+            ts,
+            dt=DT,
+            method=js.Strang(diffusion="fft"),
+            observe=lambda t, u: t * u[20],
+            observe_ts=observe_ts,
+        )
+        return jnp.append(solution.us @ WEIGHTS, solution.observed) @ weights
+
+    point, both = np.array([0.2]), jax.value_and_grad(run)
+    value, gradient = (jax.jit(both) if traced else both)(point, ts)
+    assert_allclose(value, run(point, ts), rtol=1e-12)
+    assert_close(gradient, differences(lambda p: run(p, ts), point, h=1e-5))
 
 
 @pytest.mark.parametrize("energy", [js.energy, functools.partial(js.modified_energy, dt=DT)])

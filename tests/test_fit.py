@@ -44,7 +44,7 @@ def test_a_linear_fit_has_the_textbook_errors():
     assert_allclose(list(result.params.values()), best, atol=1e-3 * errors.max())
     assert_allclose(list(result.stderr.values()), errors, rtol=1e-5)
     assert_allclose(result.correlation, covariance / np.outer(errors, errors))
-    assert_allclose(result.residual, result.prediction - data)
+    assert_allclose(result.residual, result.prediction - data, equal_nan=True)
     assert_allclose(
         [result.loss, result.history[-1]], np.nansum((result.residual / sigma) ** 2) / 2
     )

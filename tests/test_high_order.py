@@ -11,6 +11,8 @@ from jaxstrang._methods.etdrk4 import phi_functions
 from tests import reference
 from tests.helpers import assert_close, differences
 
+pytestmark = pytest.mark.filterwarnings("ignore:With eps")  # The references share the grid.
+
 GRID = js.Grid((12, 8))
 X, Y = map(np.asarray, GRID.coords())
 U0 = 0.5 * np.sin(X) * np.cos(Y) + 0.1

@@ -90,9 +90,9 @@ def test_a_flow_that_runs_away_sets_the_status_and_a_changed_variable_takes_effe
 @pytest.mark.usefixtures("quick_compilation")
 def test_the_thin_interface_warning_scales_with_a_custom_potential():
     steep = js.CustomPotential(lambda u: (u**2 - 1) ** 2, bounds=(-1.5, 1.5))
-    js.step(js.AllenCahn(eps=1.25 * GRID.spacing[0], potential=steep), GRID, U0, 0.1)
+    js.step(js.AllenCahn(eps=1.45 * GRID.spacing[0], potential=steep), GRID, U0, 0.1)
     with pytest.warns(js.JaxstrangWarning, match="too thin"):
-        js.step(js.AllenCahn(eps=1.15 * GRID.spacing[0], potential=steep), GRID, U0, 0.1)
+        js.step(js.AllenCahn(eps=1.35 * GRID.spacing[0], potential=steep), GRID, U0, 0.1)
 
 
 THETA, THETA_C = 0.5 + 0.2 * np.sin(X), 1 + 0.1 * np.cos(X)

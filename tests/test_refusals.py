@@ -135,9 +135,9 @@ def test_a_step_beyond_the_theorem_warns_once():
 
 def test_a_thin_interface_warns_and_names_a_grid_that_does_not():
     spacing = GRID.spacing[0]
-    solve(js.AllenCahn(eps=0.61 * spacing))
-    assert "(9,)" in only_warning(lambda: solve(js.AllenCahn(eps=0.59 * spacing)))
-    solve(js.AllenCahn(eps=0.59 * spacing), js.Grid(9), np.zeros(9))
+    solve(js.AllenCahn(eps=0.71 * spacing))
+    assert "(9,)" in only_warning(lambda: solve(js.AllenCahn(eps=0.69 * spacing)))
+    solve(js.AllenCahn(eps=0.69 * spacing), js.Grid(9), np.zeros(9))
     # Four times the potential halves the interface.
     steep = js.Logarithmic(theta=1, theta_c=4)
     solve(js.AllenCahn(eps=spacing, potential=LOGARITHMIC.potential))

@@ -15,6 +15,7 @@ from tests import reference
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
+FORMAT_1 = pathlib.Path(__file__).parent / "data/run-format-1"
 SMALL = ["run", "--shape", "16", "--eps", "0.5", "--end", "1"]
 
 
@@ -63,10 +64,56 @@ def test_a_saved_run_as_the_start_says_that_its_settings_are_not_kept(capsys):
 
 
 def test_a_folder_of_format_1_resumes(tmp_path):
-    shutil.copytree(pathlib.Path(__file__).parent / "data/run-format-1", "results")
+    shutil.copytree(FORMAT_1, "results")
     assert main(["run", "--resume"]) == 0
     first, last = (js.load(f"results/snapshot-0000{i}.nc") for i in (0, 2))
     assert_allclose(last.final, reference.strang(first.grid, first.final, 0.6, 0.1, 10), atol=1e-14)
+
+
+TINY = shlex.split("run --shape 8 --eps 1 --dt 0.1 --snapshots 3")
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in pathlib.Path(folder).iterdir()}
+
+
+@pytest.mark.parametrize("flags", ["--dt 1e-12", "--dt 5 --end 900 --method etdrk4", "full disk"])
+@pytest.mark.filterwarnings("ignore:The run failed")
+def test_a_run_that_cannot_make_its_first_snapshot_overwrites_nothing(flags, monkeypatch):
+    def save_the_start_only(path, solution, save=js.save):
+        if solution.ts[0] == 0:
+            raise OSError("No space left on device")
+        save(path, solution)
+
+    shutil.copytree(FORMAT_1, "results")
+    if flags == "full disk":
+        flags = monkeypatch.setattr(js, "save", save_the_start_only) or ""
+    assert main([*TINY, "--overwrite", *flags.split()]) == 1
+    assert contents("results") == contents(FORMAT_1)
+
+
+@pytest.mark.filterwarnings("always::jaxstrang.JaxstrangWarning")
+def test_a_run_is_mended_and_extended_to_the_fields_of_an_unbroken_one(capsys):
+    assert main([*TINY, "--end", "0.95"]) == 0
+    assert main(["run", "--resume", "--end", "1.5"]) == 0
+    assert main(["run", "--resume", "--end", "1.2"]) == 1
+    paths = sorted(pathlib.Path("results").glob("*.nc"))
+    paths[0].unlink()
+    paths[2].unlink()
+    paths[4].write_bytes(paths[4].read_bytes()[:100])
+    assert main(["run", "--resume"]) == 0
+    assert capsys.readouterr().err.count("is computed again") == 3
+    first, *_, last = runs = list(map(js.load, paths))
+    assert_allclose([run.ts[0] for run in runs], [0, 0.3, 0.6, 0.95, 1.3, 1.5])
+    assert_allclose(last.final, reference.strang(first.grid, first.final, 1, 0.1, 15), atol=1e-14)
+    assert last.steps == 15
+
+
+def test_a_folder_of_format_2_resumes():
+    shutil.copytree(FORMAT_1.with_name("run-format-2"), "results")
+    assert main(["run", "--resume"]) == 0
+    first, last = (js.load(f"results/snapshot-0000{i}.nc") for i in (0, 3))
+    assert_allclose(last.final, reference.strang(first.grid, first.final, 0.6, 0.1, 14), atol=1e-14)
 
 
 @pytest.mark.slow
@@ -98,6 +145,10 @@ def test_a_killed_run_resumes_to_the_same_field(tmp_path):
         ("--bounds 0 1 2", "--bounds takes"),
         ("--end 0", "--end must be positive"),
         ("--resume", "no run to resume"),
+        (f"--seed {10**23}", "seed must fit"),
+        (f"--snapshots {10**400}", "--snapshots"),
+        (f"--shape {10**400}", "too large"),
+        ("--eps 1e300 --float32", "eps = 1e+300 is beyond"),
     ],
 )
 def test_errors_are_one_line_and_write_nothing(flags, cause, tmp_path, capsys):

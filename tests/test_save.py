@@ -58,6 +58,13 @@ def test_format_1_still_loads():
     assert_same(js.load(FORMAT_1), run())
 
 
+def test_a_users_own_notes_and_classes_are_not_taken_for_settings(tmp_path):
+    type("Grid", (js.Grid,), {"__init__": None})
+    dataset = js.to_xarray(run()).assign_attrs(source="Model run 3", equation="u_t = ...")
+    dataset.assign(mobility=dataset["theta"]).to_netcdf(tmp_path / "run.nc")
+    assert_same(js.load(tmp_path / "run.nc"), run())
+
+
 def test_xarray_alone_reads_the_file():
     with xarray.open_dataset(FORMAT_1) as dataset:
         assert dataset["u"].dims == ("t", "x", "y")

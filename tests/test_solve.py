@@ -1,3 +1,4 @@
+import dataclasses
 import re
 
 import jax
@@ -31,6 +32,12 @@ def test_outputs_between_steps_come_from_a_step_on_the_side():
     wanted = [expected(0, 0.03), expected(3), expected(3), expected(5, 0.07)]
     assert_allclose(solution.us[1:], wanted, atol=1e-14)
     assert (solution.steps, solution.t_reached, solution.ok) == (5, 2.57, True)
+
+
+def test_final_counts_its_axes_from_the_grid():
+    solution = solve([0, 0.1, 0.2])
+    doubled = dataclasses.replace(solution, us=jnp.stack([solution.us, 2 * solution.us]))
+    assert_allclose(doubled.final, [expected(2), 2 * expected(2)], atol=1e-14)
 
 
 def test_traced_times_give_the_same_run():

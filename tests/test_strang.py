@@ -7,13 +7,13 @@ import jaxstrang as js
 from tests import reference
 from tests.helpers import assert_bounded_and_dissipative
 
+pytestmark = pytest.mark.filterwarnings("ignore:With eps")  # The references share the grid.
+
 GRID = js.Grid((24, 20))
 X, Y = map(np.asarray, GRID.coords())
 SMOOTH = 0.6 * np.sin(X) * np.cos(2 * Y) + 0.1
-THIN = pytest.mark.filterwarnings("ignore:With eps")
 
 
-@THIN
 @pytest.mark.parametrize(
     ("shape", "dtype", "diffusion"),
     [

@@ -45,7 +45,7 @@ def test_members_are_labelled_and_compiled_once(compilations):
             "seed2": 2 * seed,
         }
 
-    parameters = {"seed": [5, 7], "eps": [0.5, 0.6, -1, 0.8, 0.9]}
+    parameters = {"seed": [5, 7], "eps": [0.75, 0.85, -1, 0.8, 0.9]}
     for expected_compilations in (1, 0):
         compilations.clear()
         with pytest.warns(js.JaxstrangWarning, match="2 of 10 members") as caught:

@@ -9,7 +9,11 @@ import jaxstrang as js
 from tests import reference
 from tests.helpers import assert_bounded_and_dissipative, assert_close, differences
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+# The references share the grid, so a thin interface does no harm.
+pytestmark = [
+    pytest.mark.usefixtures("quick_compilation"),
+    pytest.mark.filterwarnings("ignore:With eps"),
+]
 
 HELD = js.Dirichlet(0.5, -0.8)
 MIXED = js.Grid((7, 6), boundary=[HELD, js.Dirichlet(0, 0.3)])
@@ -25,7 +29,6 @@ def heat(grid, u, spread):
     return (scipy.linalg.expm(spread * matrix) @ np.append(u, 1))[:-1].reshape(u.shape)
 
 
-@pytest.mark.filterwarnings("ignore:With eps")
 @pytest.mark.parametrize("laplacian", ["finite_difference", "spectral"])
 @pytest.mark.parametrize(
     ("shape", "boundary"),

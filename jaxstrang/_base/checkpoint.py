@@ -2,14 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxstrang._base import T
+from jaxstrang._base import Array, PyTree, T
 from jaxstrang._base.batching import batch_any
+from jaxstrang._base.checks import is_float
+
+_Block = Callable[[PyTree], tuple[PyTree, list[PyTree]]]
 
 # Each level of nesting stores this many carries at most, and costs one more forward pass.
 _WIDEST_LEVEL = 128
@@ -35,26 +40,79 @@ def repeat(body: Callable[[T], T], length: int) -> Callable[[T], T]:
     return lambda carry: lax.scan(lambda c, _: (body(c), None), carry, length=length)[0]
 
 
+class Stream(NamedTuple):
+    """`length` rows like `blank`, which a loop fills in order, giving zeros until one is due."""
+
+    blank: PyTree
+    length: int
+    next_row: Callable[[PyTree], jax.Array]  # From the carry.
+
+
+def stacked(row: T, count: int) -> T:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), row)
+
+
+def written(buffer: T, rows: T, first: Array) -> T:
+    return jax.tree.map(lambda b, x: lax.dynamic_update_slice_in_dim(b, x, first, 0), buffer, rows)
+
+
+def _added(buffer: T, rows: T, first: jax.Array) -> T:
+    """`written`, onto zeros. The transpose of a sum only reads; that of a write copies it all."""
+
+    def add(whole: jax.Array, part: jax.Array) -> jax.Array:
+        if not is_float(whole) and not jnp.iscomplexobj(whole):
+            return written(whole, part, first)
+        axes = lax.ScatterDimensionNumbers(tuple(range(whole.ndim)), (), (0,))
+        return lax.scatter_add(whole, first[None], part, axes, mode="promise_in_bounds")
+
+    return jax.tree.map(add, buffer, rows)
+
+
 def checkpointed_while(
     unfinished: Callable[[T], jax.Array],
-    body: Callable[[T], T],
+    body: Callable[[T], tuple[T, list[PyTree]]],
     carry: T,
-    *,
     most: int,
+    streams: Sequence[Stream] = (),
     watch: Callable[[T], T] = _identity,
-) -> T:
-    """Apply `body` while `unfinished`, at least `most` times if need be.
+) -> tuple[T, list[PyTree]]:
+    """Apply `body`, which also gives a row of each stream, while `unfinished`: up to `most` times.
 
     In a batch it goes on until every member is done, so `body` must leave a finished carry alone.
     `watch` sees the carry now and then, outside any checkpoint, so it is never replayed.
     """
-    depth = max(math.ceil(math.log(most, _WIDEST_LEVEL)), 1)
+    # As many checkpoints as there are rows in the first stream take memory only in proportion.
+    widest = max([_WIDEST_LEVEL, *(2 * stream.length for stream in streams[:1])])
+    depth = max(math.ceil(math.log(most, widest)), 1)
     width = math.ceil(most ** (1 / depth))
 
-    def skippable(block: Callable[[T], T]) -> Callable[[T], T]:
-        return _checkpoint(lambda c: lax.cond(batch_any(unfinished(c)), block, _identity, c))
+    def blanks(size: int, spare: int = 0) -> list[PyTree]:
+        return [stacked(s.blank, min(size, s.length) + min(spare, s.length)) for s in streams]
 
-    for _ in range(depth - 1):
-        body = repeat(skippable(body), width)
-    block = skippable(body)
-    return repeat(lambda c: watch(block(c)), -(-most // width ** (depth - 1)))(carry)
+    # A block returns only the rows that it can reach. Whole streams in the carry would be copied
+    # by every branch, at a cost that grows as the square of their length.
+    def repeated(block: _Block, size: int, times: int, watch: Callable[[T], T]) -> _Block:
+        @_checkpoint
+        def skippable(c: T) -> PyTree:
+            return lax.cond(batch_any(unfinished(c)), block, lambda c: (c, blanks(size)), c)
+
+        def run(first: T) -> tuple[T, list[PyTree]]:
+            def once(both: tuple[T, list[PyTree]]) -> tuple[T, list[PyTree]]:
+                rows = [s.next_row(both[0]) - s.next_row(first) for s in streams]
+                carry, windows = skippable(both[0])
+                return watch(carry), list(map(_added, both[1], windows, rows))
+
+            last, buffers = repeat(once, times)((first, blanks(size * times, size)))
+            return last, jax.tree.map(lambda x, y: x[: len(y)], buffers, blanks(size * times))
+
+        return run
+
+    def block(carry: T) -> tuple[T, list[PyTree]]:
+        carry, rows = body(carry)
+        return carry, stacked(rows, 1)
+
+    nested: _Block = block
+    for level in range(depth - 1):
+        nested = repeated(nested, width**level, width, _identity)
+    size = width ** (depth - 1)
+    return repeated(nested, size, -(-most // size), watch)(carry)

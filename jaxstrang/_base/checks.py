@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Collection
-from types import UnionType
+from types import ModuleType, UnionType
 from typing import Any
 
 import jax
@@ -16,6 +16,11 @@ from jaxstrang._base.errors import warn
 def is_traced(*trees: object) -> bool:
     """Whether any leaf is unknown until run time."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*values: object) -> ModuleType:
+    """NumPy for known values, which then keep float64 whatever JAX's mode; else jax.numpy."""
+    return jnp if is_traced(values) else np
 
 
 def known(value: Any) -> Array:
@@ -56,6 +61,13 @@ def require_finite(name: str, given: Number) -> Bool:
     value = known(given)
     good = (-np.inf < value) & (value < np.inf)
     return require(good, lambda: f"{name} must be finite, got {value[~good][0]:g}.", value)
+
+
+def require_representable(name: str, value: object, dtype: np.dtype) -> None:
+    """Refuse a known number that `dtype` would turn into zero or infinity."""
+    least, most = float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
+    if isinstance(value, float) and (0 < abs(value) < least or most < abs(value) < np.inf):
+        raise ValueError(f"{name} = {value:g} is beyond the range of {dtype}. Use other units.")
 
 
 def require_choice(name: str, value: object, choices: Collection[object]) -> None:

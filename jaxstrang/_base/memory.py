@@ -5,12 +5,15 @@ import math
 import operator
 import os
 import pathlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 
 from jaxstrang._base import PyTree
 from jaxstrang._base.checks import is_traced
+
+_SYSTEM = pathlib.Path("/")
 
 
 def device_memory() -> float:
@@ -28,10 +31,23 @@ def host_memory() -> float:
         import resource
 
         limits += [resource.getrlimit(k)[0] for k in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for container_limit in ("memory.max", "memory/memory.limit_in_bytes"):
+    for path in _limit_files():
         with contextlib.suppress(ValueError, OSError):
-            limits.append(int(pathlib.Path("/sys/fs/cgroup", container_limit).read_text()))
+            limits.append(int(path.read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+def _limit_files() -> Iterator[pathlib.Path]:
+    """Those of the process's control group and of every group above it, in versions 1 and 2."""
+    groups = [pathlib.PurePosixPath("/")]
+    with contextlib.suppress(OSError):
+        for line in (_SYSTEM / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups += (pathlib.PurePosixPath(name) / "*").parents
+    for name in {str(group).lstrip("/") for group in groups}:
+        yield _SYSTEM / "sys/fs/cgroup" / name / "memory.max"
+        yield _SYSTEM / "sys/fs/cgroup/memory" / name / "memory.limit_in_bytes"
 
 
 def size_in_bytes(tree: PyTree) -> int:

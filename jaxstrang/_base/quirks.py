@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
 
 from jaxstrang._base import PyTree, T
+from jaxstrang._base.compiling import bounded_jit
 
 FFT_IS_THREADED = jax.__version_info__ >= (0, 11, 1)
 
@@ -36,9 +36,11 @@ def within_mesh(mesh: jax.sharding.AbstractMesh) -> contextlib.AbstractContextMa
     return contextlib.nullcontext()
 
 
-def without_constants(closed: core.ClosedJaxpr) -> core.Jaxpr:
-    """The bare program. JAX 0.12 stores the constants in `closed.jaxpr` too."""
-    return core.ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+def scan_layout(params: dict[str, PyTree]) -> tuple[int, int]:
+    """How many inputs of a scan are fixed, and how many carried. JAX 0.12 says so in a new way."""
+    if "ft_in" in params:
+        return len(params["ft_in"].unpack()[0]), len(params["ft_in"].unpack()[1])
+    return params["num_consts"], params["num_carry"]
 
 
 def run_time_nan(like: jax.Array) -> jax.Array:
@@ -46,7 +48,7 @@ def run_time_nan(like: jax.Array) -> jax.Array:
     return (like - like) / (like - like)
 
 
-@jax.jit
+@bounded_jit
 def max_abs(u: jax.Array) -> jax.Array:
     """max |u|, or NaN if any entry is. A vectorised or sharded maximum may drop NaN."""
     return jnp.where(jnp.isnan(u).any(), jnp.nan, jnp.abs(u).max())

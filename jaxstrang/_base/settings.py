@@ -10,7 +10,7 @@ from typing import Any
 from jaxstrang._base import Bool
 from jaxstrang._base.pytree import replaced
 
-_CLASSES: dict[str, type] = {}  # The only ones that a file can name.
+_CLASSES: dict[str, type] = {}  # By name. Of two with one name the first stays: the package's.
 
 
 class Setting:
@@ -18,7 +18,7 @@ class Setting:
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        _CLASSES[cls.__name__] = cls
+        _CLASSES.setdefault(cls.__name__, cls)
 
 
 class Parameters(Setting):
@@ -47,11 +47,10 @@ def by_name(name: str, value: object) -> dict[str, Any]:
 
 def rebuilt(name: str, values: Mapping[str, object]) -> Any:
     """The inverse of `by_name`. Parameters go unchecked until used, so a failed run loads too."""
-    value = values[name]
-    if isinstance(value, str) and value.startswith("{"):
-        return json.loads(value, object_hook=lambda parts: _CLASSES[parts.pop("type")](**parts))
-    if not (isinstance(value, str) and value[:1].isupper()):
+    if not isinstance(value := values[name], str):
         return value
+    if value.startswith("{"):
+        return json.loads(value, object_hook=lambda parts: _CLASSES[parts.pop("type")](**parts))
     fields = {
         field.name: None if field.default is None and key not in values else rebuilt(key, values)
         for key, field in _stored_fields(_CLASSES[value]).items()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import inspect
 import re
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -11,8 +12,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxstrang._base import Array, Number, PyTree, T, quirks
+from jaxstrang._base import Number, PyTree, T, programs
 from jaxstrang._base.checks import is_float
+from jaxstrang._base.doubts import Doubts, raised
 from jaxstrang._base.pytree import pytree
 
 # Every trace wraps a custom rule in a new object, so rules are compared by what they compute.
@@ -36,16 +38,18 @@ class Program:
 
 @pytree("program", eq=False)
 class TracedFunction:
-    """Its leaves are the arrays that the function closed over, and those that it held as leaves."""
+    """Its leaves are the arrays and floating-point numbers that the function read."""
 
     program: Program
-    constants: list[Array]
-    held: list[Number]
+    constants: list[PyTree]
 
     def __call__(self, *args: PyTree) -> PyTree:
-        inputs = self.held + jax.tree.leaves(args)
-        outputs = _evaluate(self.program.jaxpr, self.constants, inputs)
+        outputs = programs.evaluate(self.program.jaxpr, self.constants + jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.program.result), outputs)
+
+    def doubts(self, *args: PyTree) -> Doubts:
+        """What a call would warn of, if its arguments were not traced."""
+        return raised(self.program.jaxpr, self.constants + jax.tree.leaves(args))
 
     def fingerprint(self) -> str:
         """A digest of the program and its arrays, which other processes arrive at too."""
@@ -60,8 +64,37 @@ def as_partial(function: Callable[..., T]) -> Callable[..., T]:
     return jax.tree_util.Partial(function) if is_plain else function
 
 
-def trace(function: Callable[..., T], *args: PyTree, derivatives: bool = True) -> TracedFunction:
-    """Trace `function` now, for arguments of the shapes and types of `args`."""
+class WrongArguments(ValueError, TypeError):
+    """A user's function cannot be called as it must be."""
+
+
+def trace(name: str, usage: str, function: Callable[..., T], *args: PyTree) -> TracedFunction:
+    """Trace `function` now, for arguments of the shapes and types of `args`.
+
+    `name` and `usage`, the names of those arguments, are for messages.
+    """
+    jaxpr, result, held = program_of(name, usage, function, *args)
+    return as_data(jaxpr, result, held)
+
+
+def require_arguments(
+    name: str, usage: str, function: Callable[..., T], /, *args: object, **named: object
+) -> None:
+    """After a call has failed, say so if the cause was the function's signature."""
+    try:
+        inspect.signature(function).bind(*args, **named)
+    except TypeError as error:
+        raise WrongArguments(
+            f"{name} is called as {name}({usage}), which fails: {error}."
+        ) from None
+    except ValueError:
+        return  # It has no signature to go by.
+
+
+def program_of(
+    name: str, usage: str, function: Callable[..., T], *args: PyTree
+) -> tuple[programs.Jaxpr, PyTree, list[Number]]:
+    """The program, the shapes of its result, and the function's own leaves: its first inputs."""
     leaves, tree = jax.tree.flatten(function)
     numeric = jax.Array | np.ndarray | np.number | float | int
     places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, numeric)]
@@ -77,31 +110,35 @@ def trace(function: Callable[..., T], *args: PyTree, derivatives: bool = True) -
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         error.add_note(_TRACING_NOTE)
         raise
+    except TypeError:
+        require_arguments(name, usage, function, *args)
+        raise
+    return closed, result, held
+
+
+def as_data(
+    jaxpr: core.Jaxpr, result: PyTree, first: list[Number], ruled: bool = True
+) -> TracedFunction:
+    """A program whose `first` inputs are given. Unless `ruled`, it is never differentiated."""
+    jaxpr, numbers = programs.lifted(jaxpr)
     # While JAX's float32 form of a NumPy array lives, later traces miss changes made in place.
     # So keep only a copy.
-    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
-    jaxpr = quirks.without_constants(closed)
+    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in [*numbers, *first]]
     rules: list[str] = []
     key = (jax.tree.structure(result), _describe_jaxpr(jaxpr, rules))
-    derivative = _describe_derivative(jaxpr, constants) if rules and derivatives else None
-    return TracedFunction(Program(jaxpr, result, (key, derivative)), constants, held)
+    derivative = _describe_derivative(jaxpr) if rules and ruled else None
+    return TracedFunction(Program(jaxpr, result, (key, derivative)), constants)
 
 
-def _evaluate(jaxpr: core.Jaxpr, constants: list[Array], inputs: list[Number]) -> list[jax.Array]:
-    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*inputs)
-
-
-def _describe_derivative(jaxpr: core.Jaxpr, constants: list[Array]) -> Hashable:
-    def pull_back(constants: list[Array], inputs: list[Number]) -> list[jax.Array]:
-        def floats(constants: list[Array], inputs: list[Number]) -> list[jax.Array]:
-            return list(filter(is_float, _evaluate(jaxpr, constants, inputs)))
-
-        outputs, back = jax.vjp(floats, constants, inputs)
+def _describe_derivative(jaxpr: core.Jaxpr) -> Hashable:
+    def pull_back(inputs: list[jax.Array]) -> list[jax.Array]:
+        outputs, back = jax.vjp(
+            lambda x: list(filter(is_float, programs.evaluate(jaxpr, x))), inputs
+        )
         return list(filter(is_float, jax.tree.leaves(back(outputs))))
 
-    inputs = [variable.aval for variable in jaxpr.invars]
     try:
-        return _describe(jax.make_jaxpr(pull_back)(constants, inputs), [])
+        return _describe(jax.make_jaxpr(pull_back)([x.aval for x in jaxpr.invars]), [])
     except Exception:
         return None  # It has no derivative, so none can go stale.
 

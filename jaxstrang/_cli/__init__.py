@@ -44,6 +44,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = show_once
             options.command(options)
+    except OverflowError as error:
+        _say("error", f"A number among the flags is too large to compute with ({error}).")
+        return 1
     except (ValueError, OSError, MemoryError, js.SolveError, jax.errors.JaxRuntimeError) as error:
         _say("error", error)
         return 1

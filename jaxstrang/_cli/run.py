@@ -2,28 +2,26 @@
 
 import argparse
 import dataclasses
-import json
+import math
 import pathlib
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxstrang as js
 from jaxstrang._base.errors import warn
 from jaxstrang._base.progress import progress_bar
-from jaxstrang._base.storage import PARTIAL_SUFFIX, replacing, require_version
-from jaxstrang._cli import run_flags
+from jaxstrang._base.storage import sole_writer
+from jaxstrang._cli import run_flags, run_folder
 from jaxstrang._cli.run_flags import Settings
 
-_FORMAT = 1
-_SNAPSHOTS = "snapshot-" + "[0-9]" * 5 + ".nc"
 _EXAMPLES = """\
 examples:
   jaxstrang run --shape 256 256 --eps 0.03 --end 50 --out coarsening
   jaxstrang run grains.png --value-range 0 255 --theta 0.3 --boundary neumann --out grains
   jaxstrang run --out coarsening --resume
+  jaxstrang run --out coarsening --resume --end 100
 """
 
 
@@ -35,7 +33,7 @@ def add_command(commands: Any) -> None:
         "--out", type=pathlib.Path, default="results", metavar="DIR", help="(results)"
     )
     existing = parser.add_mutually_exclusive_group()
-    existing.add_argument("--resume", action="store_true", help="go on from the last snapshot")
+    existing.add_argument("--resume", action="store_true", help="finish, mend or extend the run")
     existing.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
     run_flags.add_flags(parser)
     parser.set_defaults(command=_run)
@@ -44,65 +42,82 @@ def add_command(commands: Any) -> None:
 def _run(options: argparse.Namespace) -> None:
     out = options.out
     given = {name: x for name, x in vars(options).items() if name in run_flags.DEFAULTS}
-    if _results(out) and not (options.resume or options.overwrite):
-        raise ValueError(f"{out} holds results. Use --resume, --overwrite or another --out.")
-    resuming = options.resume and bool(_results(out))
+    resuming = options.resume and bool(run_folder.results(out))
+    _require_free(out, resuming or options.overwrite)
     if options.resume and not resuming and not given:
         raise ValueError(f"{out} holds no run to resume.")
-    settings = _stored_settings(out, given) if resuming else run_flags.settings_from(given)
+    settings = _resumed_settings(out, given) if resuming else run_flags.settings_from(given)
     times = run_flags.snapshot_times(settings)
     with jax.enable_x64(not settings["float32"]):
-        saved = sorted(out.glob(_SNAPSHOTS)) if resuming else []
-        latest = js.load(saved[-1]) if saved else _begin(out, settings)
-        done = int(saved[-1].stem[-5:]) if saved else 0
-        with progress_bar("snapshots", len(times) - 1, initial=done) as bar:
-            for index in range(done + 1, len(times)):
-                problem = latest.equation, latest.grid, latest.final, latest.method
-                later = _advance(problem, times[index - 1 : index + 1], settings)
-                latest = dataclasses.replace(later, steps=latest.steps + later.steps)
-                js.save(out / f"snapshot-{index:05d}.nc", latest)
-                bar.update()
-        _summarise(out)
+        # A new run that is refused, or fails at once, does so before the folder is touched.
+        opening = [] if resuming else [_start(out, settings)]
+        opening += [_continued(first, times[:2], settings) for first in opening]
+        with sole_writer(out):
+            _require_free(out, resuming or options.overwrite)
+            if not resuming:
+                run_folder.begin(out, settings, opening)
+            elif settings != run_folder.read_settings(out):
+                run_folder.write_settings(out / "run.json", settings)
+            opening.clear()
+            _complete(out, times, settings)
+            run_folder.summarise(out, len(times))
     print(f"wrote {len(times)} snapshots to t = {times[-1]:g}, and {out / 'summary.png'}")
 
 
-def _results(out: pathlib.Path) -> list[pathlib.Path]:
-    return [path for name in (_SNAPSHOTS, "summary.png", "run.json") for path in out.glob(name)]
+def _require_free(out: pathlib.Path, allowed: bool) -> None:
+    if run_folder.results(out) and not allowed:
+        raise ValueError(f"{out} holds results. Use --resume, --overwrite or another --out.")
 
 
-def _stored_settings(out: pathlib.Path, given: Settings) -> Settings:
-    try:
-        stored = json.loads((out / "run.json").read_text(encoding="utf-8"))
-        version, settings = stored["version"], run_flags.DEFAULTS | stored["settings"]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise ValueError(
-            f"{out / 'run.json'} is missing or damaged, so the run cannot resume."
-        ) from None
-    require_version(out, version, _FORMAT)
+def _resumed_settings(out: pathlib.Path, given: Settings) -> Settings:
+    settings = run_folder.read_settings(out)
+    ends = [settings["end"], *settings.get("later_ends", [])]
+    if ends[-1] < given.get("end", 0) < math.inf:
+        ends.append(given["end"])
     for name, value in given.items():
-        if value != settings[name]:
+        if value != (stored := ends[-1] if name == "end" else settings[name]):
             raise ValueError(
-                f"{run_flags.flag(name)} is {value}, but the run in {out} has {settings[name]}. "
-                "Leave it out, or use another --out."
+                f"{run_flags.flag(name)} is {value}, but the run in {out} has {stored}. Leave it "
+                f"out, {'give a later one, ' * (name == 'end')}or use another --out."
             )
-    return settings
+    return settings | {"later_ends": ends[1:]} if ends[1:] else settings
 
 
-def _begin(out: pathlib.Path, settings: Settings) -> js.Solution:
+def _complete(out: pathlib.Path, times: np.ndarray, settings: Settings) -> None:
+    """Compute each snapshot that is missing or damaged, from the last whole one on a step."""
+    paths = [run_folder.snapshot_path(out, index) for index in range(len(times))]
+    last_found = max((index for index, path in enumerate(paths) if path.exists()), default=-1)
+    latest, since = None, 0.0
+    with progress_bar("snapshots", len(times)) as bar:
+        for index, (path, t) in enumerate(zip(paths, times, strict=True)):
+            try:
+                snapshot = js.load(path)
+            except (ValueError, FileNotFoundError):
+                if index <= last_found:
+                    warn(f"{path} is missing or damaged, and is computed again.")
+                ts = np.array([since, t])
+                snapshot = _continued(latest, ts, settings) if latest else _start(out, settings)
+                js.save(path, snapshot)
+            # An earlier end may lie between two steps, and an unbroken run would not stop there.
+            steps = t / settings["dt"] if settings["dt"] else 0.0
+            if math.isclose(steps, round(steps), rel_tol=1e-14):
+                latest, since = snapshot, t
+            bar.update()
+
+
+def _start(out: pathlib.Path, settings: Settings) -> js.Solution:
     file = settings["file"]
-    if file and pathlib.Path(file).resolve() in map(pathlib.Path.resolve, _results(out)):
+    if file and pathlib.Path(file).resolve() in map(pathlib.Path.resolve, run_folder.results(out)):
         raise ValueError(f"{file} would be overwritten by its own run. Use another --out.")
-    # A run of no length checks everything before any old result is removed.
     first = _advance(run_flags.problem(settings), np.zeros(2), settings)
     if file:
         _warn_if_from_another_problem(file, first)
-    out.mkdir(parents=True, exist_ok=True)
-    for path in [*_results(out), *out.glob(f".*{PARTIAL_SUFFIX}")]:
-        path.unlink()
-    with replacing(out / "run.json") as partial:
-        partial.write_text(json.dumps({"version": _FORMAT, "settings": settings}, indent=1))
-    js.save(out / "snapshot-00000.nc", first)
     return first
+
+
+def _continued(earlier: js.Solution, ts: np.ndarray, settings: Settings) -> js.Solution:
+    later = _advance((earlier.equation, earlier.grid, earlier.final, earlier.method), ts, settings)
+    return dataclasses.replace(later, steps=earlier.steps + later.steps)
 
 
 def _warn_if_from_another_problem(file: str, run: js.Solution) -> None:
@@ -125,27 +140,3 @@ def _advance(problem: run_flags.Problem, ts: np.ndarray, settings: Settings) -> 
     options = {"dt": settings["dt"], "tol": settings["tol"], "method": method, "observe": observe}
     solution = js.solve(equation, grid, u, ts, observe_ts=ts[1:], **options).check()
     return dataclasses.replace(solution, ts=solution.ts[1:], us=solution.us[1:])
-
-
-def _summarise(out: pathlib.Path) -> None:
-    import matplotlib.pyplot as plt
-
-    paths = sorted(out.glob(_SNAPSHOTS))
-    drawn = set(np.linspace(0, len(paths) - 1, 5).round().astype(int).tolist())
-    ts, curves, fields = [], [], {}
-    for index, snapshot in enumerate(map(js.load, paths)):
-        ts.append(float(snapshot.ts[0]))
-        curves.append(snapshot.observed)
-        if index in drawn:
-            fields[ts[-1]] = snapshot.final
-    rows = 3 if snapshot.grid.ndim == 3 else 1
-    figure = plt.figure(figsize=(12, 2.8 * rows + 3), layout="constrained")
-    top, bottom = figure.subfigures(2, squeeze=False, height_ratios=[2.8 * rows, 3]).flat
-    axes = top.subplots(rows, len(fields))
-    js.plot.snapshots(np.stack(list(fields.values())), snapshot.grid, ts=list(fields), ax=axes)
-    joined = jax.tree.map(lambda *values: np.concatenate(values), *curves)
-    whole = dataclasses.replace(snapshot, observed=joined, observed_ts=jnp.array(ts))
-    js.plot.diagnostics(whole, ax=bottom.subplots(1, 2))
-    with replacing(out / "summary.png") as partial:
-        figure.savefig(partial, format="png", dpi=110)
-    plt.close(figure)

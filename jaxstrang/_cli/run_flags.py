@@ -1,6 +1,7 @@
 """The flags of `jaxstrang run`, and the problem that they describe."""
 
 import argparse
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,6 +19,7 @@ _METHODS: dict[str, Callable[..., object]] = {
     "extrapolated": js.Extrapolated,
     "etdrk4": js.ETDRK4,
 }
+_MOST_SNAPSHOTS = 10**5  # Their names have five digits.
 _NOISE = {"shape": [128, 128], "seed": 0, "amplitude": 0.05, "correlation_length": 0.0}
 _FILE = dict.fromkeys(["variable", "value_range", "header"])
 DEFAULTS: Settings = {
@@ -95,8 +97,6 @@ def settings_from(given: Settings) -> Settings:
     for name in ("dt", "end", "snapshots"):
         if settings[name] is not None and not 0 < settings[name] < math.inf:
             raise ValueError(f"{flag(name)} must be positive, got {settings[name]}.")
-    if settings["snapshots"] >= 10**5:
-        raise ValueError("--snapshots must be below 100000.")
     return settings
 
 
@@ -126,11 +126,25 @@ def problem(settings: Settings) -> Problem:
 
 
 def snapshot_times(settings: Settings) -> np.ndarray:
-    """Evenly spread, but on whole steps, so that stopping for one does not change the run."""
-    end, dt = settings["end"], settings["dt"]
-    times = np.linspace(0, end, settings["snapshots"] + 1)[:-1]
-    times = times if dt is None else np.unique(np.round(times / dt)) * dt
-    return np.append(times[times < end * (1 - 1e-12)], end)
+    """Evenly spread, but on whole steps, so that stopping for one does not change the run.
+
+    A run that was extended goes on at the same interval.
+    """
+    ends, dt = [0.0, settings["end"], *settings.get("later_ends", [])], settings["dt"]
+    count, times = settings["snapshots"], [np.zeros(1)]
+    if count >= _MOST_SNAPSHOTS or count * (ends[-1] / ends[1]) + len(ends) > _MOST_SNAPSHOTS:
+        raise ValueError(f"--snapshots and --end must give fewer than {_MOST_SNAPSHOTS} snapshots.")
+
+    def between(values: np.ndarray, start: float, end: float) -> np.ndarray:
+        return values[(values > start * (1 + 1e-12)) & (values < end * (1 - 1e-12))]
+
+    even = np.arange(math.ceil(count * (ends[-1] / ends[1]))) * (ends[1] / count)
+    for start, end in itertools.pairwise(ends):
+        inner = between(even, start, end)
+        with np.errstate(over="ignore"):
+            inner = inner if dt is None else np.unique(np.round(inner / dt)) * dt
+        times += [between(inner, start, end), np.array([end])]
+    return np.concatenate(times)
 
 
 def _grid(shape: Sequence[int], settings: Settings) -> js.Grid:

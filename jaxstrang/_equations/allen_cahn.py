@@ -12,9 +12,11 @@ from jax.sharding import PartitionSpec as P
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, Number, PyTree, T, checks
-from jaxstrang._base.errors import warn
+from jaxstrang._base.clock import FunctionOfTime, Time, trace_in_time
+from jaxstrang._base.derivatives import nan_unless
+from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
-from jaxstrang._base.tracing import TracedFunction, as_partial, trace
+from jaxstrang._base.tracing import as_partial
 from jaxstrang._equations.protocol import Dynamics, Energy, Equation, Flow, Workload
 from jaxstrang._potentials.double_well import DoubleWell
 from jaxstrang._potentials.protocol import Bulk, Potential, as_bulk
@@ -22,12 +24,13 @@ from jaxstrang._potentials.prrk import PRRK
 from jaxstrang._potentials.reaction import React, Reaction
 from jaxstrang._potentials.table import BREAK_EVEN_POINTS
 from jaxstrang._space import blocks, halo, walls
-from jaxstrang._space.diffusion import Diffusion, HeatFlow
-from jaxstrang._space.grid import Grid, as_field, coordinates
+from jaxstrang._space.diffusion import Diffusion
+from jaxstrang._space.grid import Grid, as_field, coordinates, in_cells
 from jaxstrang._space.laplacian import filter_modes, laplacian, total
 
-# Below this ε/h the grid holds a double-well interface back, and soon pins it.
-_THINNEST = 0.6
+# Below this ε/h the grid holds a double well's front against a tenth of the largest drive.
+_THINNEST = {"finite_difference": 0.7, "spectral": 0.6}
+_TOO_THIN = "An interface is too thin for the grid, which will slow it or pin it. Take more nodes."
 
 
 @pytree(kw_only=True)
@@ -90,20 +93,22 @@ class _Dynamics(Dynamics):
     eps: Number
     mobility: Number
     bulk: Bulk
-    source: TracedFunction | None
+    source: FunctionOfTime | None
 
     def linear_part(self) -> Diffusion:
-        return Diffusion(self.grid, self.eps**2 * self.mobility)
+        return Diffusion(self.grid, self.mobility, self.eps)
 
-    def remainder(self, t: jax.Array, u: jax.Array) -> jax.Array:
-        rate = self.bulk.force(u) * self.mobility
+    def remainder(self, t: Time, u: jax.Array) -> jax.Array:
+        bulk, unit = self.bulk.in_own_units()
+        rate = bulk.force(u) * (self.mobility * unit)
         return rate if self.source is None else rate + _source_at(self.source, self.grid, t)
 
     def remainder_flow(self, reaction: Reaction | None) -> Flow:
         reaction, sharding = self.bulk.reaction(reaction), self.grid.sharding
 
         def prepare(dt: jax.Array, workload: Workload) -> React:
-            react = React(reaction, self.bulk, dt * self.mobility)
+            bulk, unit = self.bulk.in_own_units()
+            react = React(reaction, bulk, dt * (self.mobility * unit))
             large = math.prod(self.grid.shape) > BREAK_EVEN_POINTS[dt.dtype.name]
             pays = workload is Workload.MANY_STEPS or (workload is Workload.ONE_STEP and large)
             return react.tabulated() if pays else react
@@ -112,7 +117,7 @@ class _Dynamics(Dynamics):
             block, succeeded = react(block)  # Devices iterate alone, and share only the outcome.
             return block, blocks.on_every_device(sharding, succeeded)
 
-        def advance(u: jax.Array, t: jax.Array, dt: jax.Array, react: React) -> tuple[Array, Bool]:
+        def advance(u: jax.Array, t: Time, dt: jax.Array, react: React) -> tuple[Array, Bool]:
             # Half of the source acts on each side of the reaction.
             push = dt / 2 * _source_at(self.source, self.grid, t + dt / 2) if self.source else 0
             u, ok = self._on_blocks(of_block, react, u + push, (blocks.field_spec(sharding), P()))
@@ -124,21 +129,25 @@ class _Dynamics(Dynamics):
         return Flow(advance, prepare, implicit_rate=rate.max())
 
     def energy(self, u: jax.Array) -> jax.Array:
-        offset = u - walls.steady_state(self.grid, u.dtype)
-        gradient_term = -(self.eps**2) / 2 * offset * laplacian(self.grid, offset)
+        cells, unit = in_cells(self.grid)
+        offset = u - walls.steady_state(cells, u.dtype)
+        gradient_term = offset * laplacian(cells, offset) * (-((self.eps / unit) ** 2) / 2)
         return self._integral(gradient_term + self.bulk.potential.density(u))
 
     def modified_energy(self, reaction: Reaction | None, dt: jax.Array) -> Energy:
-        grid, react = self.grid, self.remainder_flow(reaction).prepare(dt, Workload.MANY_STEPS)
-        spread, steady = self.eps**2 * react.tau, walls.steady_state(grid, dt.dtype)
-        spec = blocks.field_spec(grid.sharding)
+        linear, react = (
+            self.linear_part(),
+            self.remainder_flow(reaction).prepare(dt, Workload.MANY_STEPS),
+        )
+        spread, half = linear.diffusivity * dt, linear.flow(dt / 2, "fft")
+        spec, (_, unit) = blocks.field_spec(self.grid.sharding), self.bulk.in_own_units()
 
         def of_field(u: jax.Array) -> jax.Array:
-            offset = u - steady
-            lost = filter_modes(grid, offset, lambda values: -jnp.expm1(spread * total(values)))
-            half_step = self.confine(steady + HeatFlow(grid, spread / 2)(offset))
+            offset = u - linear.steady
+            lost = filter_modes(linear.grid, offset, lambda k: -jnp.expm1(spread * total(k)))
+            half_step = self.confine(linear.steady + half(offset))
             density = self._on_blocks(React.modified_density, react, half_step, spec)
-            return self._integral(offset * lost / (2 * react.tau) + density)
+            return self._integral((offset * lost / (2 * react.tau) + density) * unit)
 
         return of_field
 
@@ -146,7 +155,8 @@ class _Dynamics(Dynamics):
         return self.eps, self.bulk
 
     def time_scale(self) -> Number:
-        return 1 / self.mobility  # However flat the potential.
+        with np.errstate(divide="ignore"):
+            return 1 / (checks.known(self.mobility) * self.bulk.energy_unit())
 
     def growth_time(self) -> jax.Array:
         return 1 / (self.mobility * jnp.max(self.bulk.growth_rate()))
@@ -172,26 +182,34 @@ class _Dynamics(Dynamics):
         held = walls.dirichlet_axes(self.grid).values()
         return all(self.bulk.has_odd_force and not (wall.low or wall.high) for wall in held)
 
-    def warn_if_doubtful(self) -> None:
+    def warn_if_doubtful(self) -> Bool:
         grid, axes = self.grid, halo.coupled_axes(self.grid)
-        if checks.is_traced(self.eps, self.bulk) or not axes or (eps := float(self.eps)) == 0:
-            return
-        widest = eps * self.bulk.interface_width() / _THINNEST
-        if (coarsest := max(grid.spacing[axis] for axis in axes)) > widest:
+        if not axes:
+            return True
+        eps, coarsest = checks.known(self.eps), max(grid.spacing[axis] for axis in axes)
+        with np.errstate(all="ignore"):
+            widest = eps * self.bulk.interface_width() / _THINNEST[grid.laplacian]
+
+        def detail() -> str:
             needed = tuple(
-                max(n, math.ceil(n * h / widest)) if axis in axes else n
+                max(n, math.ceil(n * h / float(widest))) if axis in axes else n
                 for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True))
             )
-            warn(
+            return (
                 f"With eps = {eps:g} an interface is too thin for a spacing of {coarsest:.3g}: "
                 f"the grid will slow it or pin it. Use a shape of at least {needed}, or eps of at "
-                f"least {eps * coarsest / widest:.3g}."
+                f"least {eps / widest * coarsest:.3g}."
             )
 
+        return doubt((widest > 0) & (widest < coarsest), _TOO_THIN, detail, eps, self.bulk)
+
     def _integral(self, density: jax.Array) -> jax.Array:
-        """With the share of the energy that the values on the walls bring."""
-        on_walls = walls.steady_gradient_energy(self.grid, density.dtype)
-        return self.grid.integrate(density) + self.eps**2 / 2 * on_walls
+        """With the share of the walls' values. NaN if the energy of the whole box underflows."""
+        (cells, unit), dtype = in_cells(self.grid), density.dtype
+        on_walls = (self.eps / unit) ** 2 / 2 * walls.steady_mean_square_gradient(cells, dtype)
+        volume, size = math.prod(hi - lo for lo, hi in self.grid.bounds), self.bulk.energy_unit()
+        in_range = (size == 0) | (size * volume >= np.finfo(dtype).tiny)
+        return nan_unless(in_range, self.grid.integrate(density + on_walls))
 
     def _on_blocks(self, function: Callable[..., T], react: React, u: jax.Array, out: PyTree) -> T:
         """function(react, u), on each device's own block."""
@@ -209,15 +227,15 @@ def _parameter_field(name: str, value: Array, grid: Grid) -> Array:
     return as_field(name, value, grid)
 
 
-def _trace_source(source: Callable[..., ArrayLike], grid: Grid, dtype: np.dtype) -> TracedFunction:
+def _trace_source(source: Callable[..., ArrayLike], grid: Grid, dtype: np.dtype) -> FunctionOfTime:
     position = [jax.ShapeDtypeStruct(grid.shape, dtype, sharding=grid.sharding)] * grid.ndim
-    traced = trace(source, jax.ShapeDtypeStruct((), dtype), *position)
-    result = traced.program.result
+    traced = trace_in_time("source", ", ".join("txyz"[: grid.ndim + 1]), source, dtype, *position)
+    result = traced.function.program.result
     if getattr(result, "shape", None) not in ((), grid.shape) or result.dtype.kind == "c":
         raise ValueError(f"source must give reals of shape () or {grid.shape}, got {result}.")
     return traced
 
 
-def _source_at(source: TracedFunction, grid: Grid, t: jax.Array) -> jax.Array:
-    position = coordinates(grid, t.dtype)
-    return jnp.zeros_like(position[0]) + jnp.asarray(source(t, *position)).astype(t.dtype)
+def _source_at(source: FunctionOfTime, grid: Grid, t: Time) -> jax.Array:
+    position = coordinates(grid, dtype := t.origin.dtype)
+    return jnp.zeros_like(position[0]) + jnp.asarray(source(t, *position)).astype(dtype)

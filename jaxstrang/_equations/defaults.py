@@ -4,8 +4,7 @@ from jaxstrang._equations.allen_cahn import AllenCahn
 from jaxstrang._equations.protocol import Equation
 from jaxstrang._potentials.logarithmic import Logarithmic
 
-# The settings that a file written by an earlier version does not state.
-UNSTATED = {"equation": AllenCahn.__name__}
+UNNAMED = AllenCahn.__name__  # That of a file which names none.
 
 
 def to_explore(spacing: float) -> Equation:

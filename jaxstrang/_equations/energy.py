@@ -4,6 +4,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, State, checks
+from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import dtype_of
 from jaxstrang._equations.protocol import Dynamics, Energy, Equation, as_state, discretise
@@ -30,7 +31,7 @@ def energy(equation: Equation, grid: Grid, u: ArrayLike) -> jax.Array:
     return _energy(*discretise(equation, grid, dtype_of(state), forced=False), state)
 
 
-@jax.jit
+@bounded_jit
 def _energy(dynamics: Dynamics, valid: Bool, u: State) -> jax.Array:
     return of_each_state(dynamics.energy, dynamics, valid, u)
 

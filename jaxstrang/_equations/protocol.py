@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
+from jaxstrang._base.clock import FunctionOfTime, Time
+from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import pytree
-from jaxstrang._base.settings import Parameters, in_range
+from jaxstrang._base.settings import Parameters, by_name, in_range
 from jaxstrang._space.grid import Grid, as_field
 
 if TYPE_CHECKING:
@@ -54,6 +56,8 @@ def discretise(equation: Equation, grid: Grid, dtype: np.dtype, forced: bool) ->
     """The equation as compiled code takes it, and whether its parameters are in range."""
     checks.require_type("equation", equation, Equation, "js.AllenCahn(eps=0.1)")
     valid, equation = in_range(equation), equation if forced else equation._unforced()
+    for name, value in by_name("equation", equation).items() if dtype == np.float32 else ():
+        checks.require_representable(name, value, dtype)
     return checks.cast(equation, dtype)._discretise(grid, dtype), valid
 
 
@@ -75,7 +79,7 @@ class Flow(NamedTuple):
     """The solution of uₜ = N(t, u) alone."""
 
     # u, t, dt, prepared → u at t + dt, whether that succeeded
-    advance: Callable[[State, jax.Array, jax.Array, PyTree], tuple[State, Bool]]
+    advance: Callable[[State, Time, jax.Array, PyTree], tuple[State, Bool]]
     # What all steps of one length have in common.
     prepare: Callable[[jax.Array, Workload], PyTree] = lambda dt, workload: None
     # With implicit stages, the 1/dt at which they cease to have one solution.
@@ -93,7 +97,7 @@ class Dynamics(abc.ABC):
         """L: in the place of each field of the state, an operator such as `Diffusion`."""
 
     @abc.abstractmethod
-    def remainder(self, t: jax.Array, u: State) -> State:
+    def remainder(self, t: Time, u: State) -> State:
         """N(t, u)."""
 
     @abc.abstractmethod
@@ -115,7 +119,7 @@ class Dynamics(abc.ABC):
         """The ε and the potential that shape an interface."""
         raise NotOffered("This equation has no interface between two phases.")
 
-    def damping(self, t: jax.Array, u: State) -> State:
+    def damping(self, t: Time, u: State) -> State:
         """The rate at which N damps a disturbance at each point, which limits explicit steps."""
         down = jax.tree.map(lambda field: -jnp.ones_like(field), u)
         return jax.jvp(lambda u: self.remainder(t, u), (u,), (down,))[1]
@@ -145,6 +149,19 @@ class Dynamics(abc.ABC):
         """Whether a solution, mirrored in each wall, is still a smooth solution."""
         return set(self.grid.boundary) <= {"periodic", "neumann"}
 
-    def warn_if_doubtful(self) -> None:
-        """Warn of what the grid cannot resolve."""
-        return
+    def warn_if_doubtful(self) -> Bool:
+        """Of what the grid cannot resolve, by way of `doubt`."""
+        return True
+
+    def warn_of_late_clock(self, origin: Array, dt: Array) -> Bool:
+        """If a function of t cannot tell one step from the next, in a run that starts here."""
+        nodes = jax.tree.leaves(self, lambda node: isinstance(node, FunctionOfTime))
+        if not (errors := [x.rounding(origin) for x in nodes if isinstance(x, FunctionOfTime)]):
+            return True
+        text = (
+            f"The clock starts so late that {origin.dtype} rounds the t of a source visibly. "
+            "Write it in terms of t - t0, with t0 near the start, or use float64."
+        )
+        return doubt(
+            (dt > 0) & checks.is_below(dt / 20, sum(errors[1:], errors[0])), text, text.format
+        )

@@ -10,7 +10,7 @@ import numpy as np
 from jaxstrang._base import Array, settings
 from jaxstrang._base.errors import Status
 from jaxstrang._base.tracing import as_partial
-from jaxstrang._equations.defaults import UNSTATED
+from jaxstrang._equations.defaults import UNNAMED
 from jaxstrang._files import observations
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang._space.grid import nodes
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 FORMAT_KEY = "jaxstrang_format"
+_CLASS_KEY = "jaxstrang_equation"
 _RESERVED = {"u", "t", "x", "y", "z", "observed_t", "theta", "theta_c"}
 _SETTINGS = ("equation", "grid", "method", "dt", "tol")
 _NOT_STORED = "a function, which a file cannot store"
@@ -55,6 +56,7 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
                 variables[name] = (axes, np.asarray(value))
             else:
                 attrs[name] = float(value)
+    attrs[_CLASS_KEY] = attrs.pop("equation")
     attrs |= {"steps": int(solution.steps), "status": Status(int(solution.status)).name}
     if solution.observed_ts is not None:
         layout, arrays = observations.flatten(solution.observed, {*_RESERVED, *variables})
@@ -68,12 +70,15 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
 
 def from_xarray(dataset: "xarray.Dataset") -> Solution:
     """The inverse of `to_xarray`."""
-    attrs: dict[str, Any] = {"dt": None, "tol": None, **UNSTATED}
+    attrs: dict[str, Any] = {"dt": None, "tol": None}
     attrs |= {name: _as_setting(value) for name, value in dataset.attrs.items()}
+    attrs["equation"] = attrs.get(_CLASS_KEY, UNNAMED)
+    if isinstance(attrs.get("source"), str):
+        del attrs["source"]  # A user's own note, as the CF conventions name it.
     u, grid = dataset["u"], settings.rebuilt("grid", attrs)
     if u.dims != (axes := ("t", *"xyz"[: grid.ndim])) or u.shape[1:] != grid.shape:
         raise ValueError(f"u has the axes {dict(u.sizes)}, not {axes} on a grid of {grid.shape}")
-    attrs |= {str(name): x.values for name, x in dataset.data_vars.items() if x.dims == axes[1:]}
+    attrs = {str(k): x.values for k, x in dataset.data_vars.items() if x.dims == axes[1:]} | attrs
     layout = json.loads(attrs.get("observed", "null"))
     arrays = {
         "ts": dataset["t"].values,

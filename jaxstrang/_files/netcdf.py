@@ -1,7 +1,10 @@
 """Solutions as NetCDF-4 files."""
 
+import contextlib
 import os
 import pathlib
+import threading
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from jaxstrang._base.storage import replacing, require_version
@@ -10,6 +13,8 @@ from jaxstrang._solver.solution import Solution
 
 if TYPE_CHECKING:
     import xarray
+
+_ONE_THREAD = threading.RLock()  # The NetCDF library crashes if two use it at once.
 
 
 def save(path: str | os.PathLike[str], solution: Solution) -> None:
@@ -30,7 +35,7 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     checksums = {name: {"fletcher32": True} for name, x in dataset.variables.items() if x.size}
     try:
-        with replacing(target) as partial:
+        with _ONE_THREAD, replacing(target) as partial:
             dataset.to_netcdf(partial, format="NETCDF4", engine="netcdf4", encoding=checksums)
     except RuntimeError as error:
         raise OSError(f"Could not write {path}; is the disk full? ({error})") from None
@@ -64,8 +69,9 @@ def load(path: str | os.PathLike[str]) -> Solution:
     raise ValueError(f"{path} was not written by jaxstrang. Try js.read_field.")
 
 
-def open_dataset(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """Open a local file, reading no data yet."""
+@contextlib.contextmanager
+def open_dataset(path: str | os.PathLike[str]) -> Iterator["xarray.Dataset"]:
+    """Open a local file, reading no data yet. Other threads wait until it is closed."""
     import netCDF4
     import xarray
 
@@ -74,7 +80,11 @@ def open_dataset(path: str | os.PathLike[str]) -> "xarray.Dataset":
     path = pathlib.Path(path).resolve()
     with path.open("rb") as file:
         is_classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
-    if is_classic:  # The C library reads the missing end of a truncated one as zeros.
-        return xarray.open_dataset(path, engine="scipy", **lazily)
-    # A handle of our own: xarray would share one that is still open on a file since replaced.
-    return xarray.open_dataset(xarray.backends.NetCDF4DataStore(netCDF4.Dataset(path)), **lazily)
+    source: Any
+    with _ONE_THREAD:
+        if is_classic:  # The C library reads the missing end of a truncated one as zeros.
+            source, lazily["engine"] = path, "scipy"
+        else:  # Our own handle: xarray would share one that is still open on a file since replaced.
+            source = xarray.backends.NetCDF4DataStore(netCDF4.Dataset(path))
+        with contextlib.closing(xarray.open_dataset(source, **lazily)) as dataset:
+            yield dataset

@@ -48,7 +48,7 @@ class _ETDRK4(Scheme):
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
         dynamics, linear = self.dynamics, Linear(self.dynamics)
-        weights = jax.tree.map(lambda rates: _Weights(dt, rates), linear.rates())
+        weights = jax.tree.map(lambda rates: _Weights(dt * rates), linear.rates())
 
         def field(modes: State) -> State:
             return linear.state(linear.modes.leave(modes))
@@ -63,7 +63,9 @@ class _ETDRK4(Scheme):
                 # Past the limit the error may also stay bounded, and look like an answer.
                 damping = dynamics.damping(now.t + share * dt, u)
                 stable.append(jax.tree.map(lambda rate: dt * rate < _STABILITY_LIMIT, damping))
-                return linear.modes.enter(dynamics.remainder(now.t + share * dt, u))
+                rate = dynamics.remainder(now.t + share * dt, u)
+                # Free of units, so that no product underflows in reverse mode.
+                return linear.modes.enter(jax.tree.map(lambda rate: dt * rate, rate))
 
             first = drive(u, 0)
             midway = each(_Weights.half_step, modes, first)
@@ -82,7 +84,7 @@ class _ETDRK4(Scheme):
     def admits(self, name: str, largest: PyTree) -> Bool:
         complaint = (
             "ETDRK4 evaluates F′, which is infinite where |{0}| = {1}. Keep {0} strictly inside "
-            "the potential's domain, or use Strang or Extrapolated."
+            "the potential's domain, (-1, 1) for Logarithmic, or use Strang or Extrapolated."
         )
         inside = _all(*jax.tree.leaves(self.dynamics.has_remainder(largest)))
         return checks.require(inside, lambda: complaint.format(name, largest))
@@ -99,12 +101,11 @@ def _all(*conditions: jax.Array) -> jax.Array:
 class _Weights:
     """The formulas of a step, on the modes of one field."""
 
-    def __init__(self, dt: jax.Array, rates: jax.Array) -> None:
-        z = dt * rates
+    def __init__(self, z: jax.Array) -> None:
         self.half, (phi1, phi2, phi3) = jnp.exp(z / 2), phi_functions(z)
-        self.reach = dt * phi1 / (1 + self.half)  # dt/2 · φ₁(z/2)
+        self.reach = phi1 / (1 + self.half)  # ½ φ₁(z/2)
         shares = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
-        self.whole = [jnp.exp(z), *(dt * share for share in shares)]
+        self.whole = [jnp.exp(z), *shares]
 
     def half_step(self, start: jax.Array, drive: jax.Array) -> jax.Array:
         return scale_modes(self.half, start) + scale_modes(self.reach, drive)

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxstrang._base import Array, PyTree, State, checks
-from jaxstrang._base.errors import Status, fail_unless, warn
+from jaxstrang._base import Array, Bool, PyTree, State, checks
+from jaxstrang._base.clock import Time
+from jaxstrang._base.doubts import doubt
+from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import assign, member, pytree
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Basis, Linear
@@ -59,7 +61,7 @@ class _Extrapolated(Scheme):
     def __init__(self, method: Extrapolated, dynamics: Dynamics) -> None:
         diffusion.check_choice(method.diffusion, dynamics.grid)
         self.dynamics, self.choice, self.order = dynamics, method.diffusion, method.order
-        self.reaction = dynamics.remainder_flow(ExactFlow())
+        self.remainder = dynamics.remainder_flow(ExactFlow())
         self.weights = extrapolation_weights(range(1, self.order // 2 + 1))
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
@@ -79,20 +81,20 @@ class _Extrapolated(Scheme):
         u = self.dynamics.confine(jax.tree.map(operator.add, u, change))
         return Attempt(u, error, status, self.order - 1)
 
-    def warn_if_doubtful(self, dt: Array | None) -> None:
-        if not self.dynamics.respects_walls():
-            warn(
-                f"Extrapolated is unlikely to reach order {self.order} with these walls: splitting "
-                "falls to order 2 or less where the reaction or a source does not respect them. "
-                "ETDRK4 does better there."
-            )
+    def warn_if_doubtful(self, dt: Array | None) -> Bool:
+        text = (
+            f"Extrapolated is unlikely to reach order {self.order} with these walls: splitting "
+            "falls to order 2 or less where the reaction or a source does not respect them. "
+            "ETDRK4 does better there."
+        )
+        return doubt(not self.dynamics.respects_walls(), text, text.format)
 
     def _combinations(
         self, dt: jax.Array, workload: Workload, sums: list[dict[int, float]]
-    ) -> Callable[[State, jax.Array], tuple[list[State], jax.Array]]:
+    ) -> Callable[[State, Time], tuple[list[State], jax.Array]]:
         """A function of u and t that gives Σₖ wₖ (S(τ/k)ᵏ u − u) for each set of weights."""
         linear, counts = Linear(self.dynamics, self.choice), np.array([*self.weights], dt.dtype)
-        prepared = jax.vmap(lambda k: self.reaction.prepare(dt / k, workload))(counts)
+        prepared = jax.vmap(lambda k: self.remainder.prepare(dt / k, workload))(counts)
         weights = jnp.asarray([list(weights.values()) for weights in sums], dt.dtype)
         # One flat loop over every substep, so that each flow is compiled once. Each k has k
         # diffusions that a reaction follows, and one more that closes its run.
@@ -100,7 +102,7 @@ class _Extrapolated(Scheme):
         shares = np.array([(0.5 if j in (0, i + 1) else 1) / (i + 1) for i, j in plan], dt.dtype)
         flows = jax.vmap(lambda length: linear.flow(length, workload))(dt * shares)
 
-        def combine_in(basis: Basis, u: State, t: jax.Array) -> tuple[list[State], jax.Array]:
+        def combine_in(basis: Basis, u: State, t: Time) -> tuple[list[State], jax.Array]:
             start = basis.enter(linear.offset(u))
 
             def substep(carry: PyTree, item: PyTree) -> tuple[PyTree, None]:
@@ -109,7 +111,7 @@ class _Extrapolated(Scheme):
 
                 def react() -> PyTree:
                     u, now = linear.state(basis.leave(v)), t + j.astype(dt.dtype) * length
-                    u, converged = self.reaction.advance(u, now, length, member(prepared, run))
+                    u, converged = self.remainder.advance(u, now, length, member(prepared, run))
                     return basis.enter(linear.offset(u)), totals, ok & converged
 
                 def close() -> PyTree:

@@ -4,6 +4,7 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Bool, State, checks
+from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.pytree import dtype_of
 from jaxstrang._equations.energy import of_each_state
 from jaxstrang._equations.protocol import Dynamics, Equation, NotOffered, as_state, discretise
@@ -47,6 +48,6 @@ def modified_energy(
     return _evaluate(dynamics, valid, state, checks.cast(dt, dtype_of(state)), method)
 
 
-@jax.jit
+@bounded_jit
 def _evaluate(dynamics: Dynamics, valid: Bool, u: State, dt: jax.Array, by: Strang) -> jax.Array:
     return of_each_state(dynamics.modified_energy(by.reaction, dt), dynamics, valid, u, dt)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
+from jaxstrang._base.clock import Time
 from jaxstrang._base.errors import first_failure
 from jaxstrang._base.pytree import select
 from jaxstrang._base.settings import Setting
@@ -34,7 +35,7 @@ def scheme_for(method: Method, dynamics: Dynamics) -> "Scheme":
 class Moment(NamedTuple):
     """When a step starts, and its index in the run."""
 
-    t: jax.Array
+    t: Time
     step: jax.Array
 
 
@@ -96,6 +97,6 @@ class Scheme(abc.ABC):
         """The longest step to allow under step control."""
         return jnp.inf
 
-    def warn_if_doubtful(self, dt: Array | None) -> None:
-        """Warn of what will run, but not as well as promised. Adaptive steps have no `dt`."""
-        return
+    def warn_if_doubtful(self, dt: Array | None) -> Bool:
+        """Of what will run less well than promised, by way of `doubt`. `dt` is None under tol."""
+        return True

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import Array, Bool, Number, State, checks
-from jaxstrang._base.errors import Status, fail_unless, warn
+from jaxstrang._base.doubts import doubt
+from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import member, pytree, select
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Linear
@@ -50,25 +51,25 @@ class _Strang(Scheme):
     def __init__(self, method: Strang, dynamics: Dynamics) -> None:
         diffusion.check_choice(method.diffusion, dynamics.grid)
         self.dynamics, self.choice = dynamics, method.diffusion
-        self.reaction = dynamics.remainder_flow(method.reaction)
+        self.remainder = dynamics.remainder_flow(method.reaction)
 
     def step(self, u: State, now: Moment, dt: jax.Array, workload: Workload) -> Outcome:
         linear = Linear(self.dynamics, self.choice)
-        half, prepared = linear.flow(dt / 2, workload), self.reaction.prepare(dt, workload)
+        half, prepared = linear.flow(dt / 2, workload), self.remainder.prepare(dt, workload)
         u = linear.advance(half, u)  # S_L(τ/2)
-        u, converged = self.reaction.advance(u, now.t, dt, prepared)  # S_N(τ)
+        u, converged = self.remainder.advance(u, now.t, dt, prepared)  # S_N(τ)
         u = linear.advance(half, u)  # S_L(τ/2)
         return self.dynamics.confine(u), fail_unless(Status.OK, converged, Status.NOT_CONVERGED)
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
         """In a run, S_L(τ/2) S_L(τ/2) = S_L(τ). So a step owes its last factor to the next."""
-        linear, prepared = Linear(self.dynamics, self.choice), self.reaction.prepare(dt, workload)
+        linear, prepared = Linear(self.dynamics, self.choice), self.remainder.prepare(dt, workload)
         half_and_whole = jax.vmap(lambda t: linear.flow(t, workload))(jnp.stack([dt / 2, dt]))
 
         def advance(carried: tuple[State, jax.Array], now: Moment) -> Outcome:
             v, owes = carried
             v = linear.advance(member(half_and_whole, owes.astype(jnp.int32)), v)
-            v, converged = self.reaction.advance(v, now.t, dt, prepared)
+            v, converged = self.remainder.advance(v, now.t, dt, prepared)
             return (v, jnp.array(True)), fail_unless(Status.OK, converged, Status.NOT_CONVERGED)
 
         def read(carried: tuple[State, jax.Array], workload: Workload) -> State:
@@ -79,7 +80,7 @@ class _Strang(Scheme):
         return Stepper(lambda u: (u, jnp.array(False)), advance, read)
 
     def allows(self, dt: Array) -> Bool:
-        if (rate := self.reaction.implicit_rate) is None:
+        if (rate := self.remainder.implicit_rate) is None:
             return True
         complaint = (
             "dt = {:g} is too large for PRRK, whose stages have a unique solution only for "
@@ -90,13 +91,17 @@ class _Strang(Scheme):
 
     def longest_step(self) -> Number:
         """The longest for which the paper's theorems hold."""
-        rate = self.reaction.implicit_rate
+        rate = self.remainder.implicit_rate
         return jnp.inf if rate is None else 1 / (3 * rate)
 
-    def warn_if_doubtful(self, dt: Array | None) -> None:
-        longest = self.longest_step()
-        if dt is not None and not checks.is_traced(dt, longest) and dt > (1 + 1e-6) * longest:
-            warn(
-                f"dt = {dt:g} is beyond {longest:.4g}, the largest step for which PRRK is proved "
-                f"to keep the bound and to dissipate the modified energy. {_ADVICE}"
-            )
+    def warn_if_doubtful(self, dt: Array | None) -> Bool:
+        if dt is None or self.remainder.implicit_rate is None:
+            return True
+        text = (
+            "the largest step for which PRRK is proved to keep the bound and to dissipate the "
+            f"modified energy. {_ADVICE}"
+        )
+        longest = checks.known(self.longest_step())
+        beyond, detail = checks.is_below((1 + 1e-6) * longest, dt), "dt = {:g} is beyond {:.4g}, {}"
+        about = dt, longest
+        return doubt(beyond, f"dt is beyond {text}", lambda: detail.format(*about, text), about)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Bool, Number, checks
+from jaxstrang._base import Array, Bool, Number, PyTree, checks
+from jaxstrang._base.compiling import bounded_jit
+from jaxstrang._base.derivatives import sparse_jvp
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.tracing import as_partial, trace
 from jaxstrang._potentials.integrated_flow import integrated_flow
 from jaxstrang._potentials.protocol import AsField, Bulk, Potential, relative_width
 from jaxstrang._potentials.reaction import ExactFlow, Reaction
-
-_SAMPLES = np.linspace(0, 1, 257)
 
 
 @pytree(init=False, repr=False)
@@ -63,13 +63,15 @@ class CustomPotential(Potential):
         return jnp.asarray(self._function(u)).astype(u.dtype)
 
     def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> Bulk:
-        function = trace(self._function, jax.ShapeDtypeStruct((), dtype))
+        function = trace("density", "u", self._function, jax.ShapeDtypeStruct((), dtype))
         if getattr(function.program.result, "shape", None) != ():
             raise ValueError(
                 f"density must map one number to one number, but gave {function.program.result}. "
                 "It cannot depend on position."
             )
-        return _Differentiated(replaced(self, _function=function))
+        bulk = _Differentiated(replaced(self, _function=function), ())
+        leaves = enumerate(jax.tree.leaves(bulk))
+        return replaced(bulk, traced=tuple(i for i, leaf in leaves if checks.is_traced(leaf)))
 
     def _check(self) -> Bool:
         low, high = map(checks.known, self.bounds)
@@ -78,9 +80,12 @@ class CustomPotential(Potential):
         return checks.require(ordered, lambda: complaint.format(low, high), low, high)
 
 
-@pytree()
+@pytree("traced")
 class _Differentiated(Bulk):
     potential: CustomPotential
+    traced: tuple[
+        int, ...
+    ]  # The leaves that were traced at the call, and so may be differentiated.
     has_odd_force = False
 
     def force(self, u: jax.Array) -> jax.Array:
@@ -93,18 +98,33 @@ class _Differentiated(Bulk):
         return asked or ExactFlow()
 
     def growth_rate(self) -> Number:
-        with jax.ensure_compile_time_eval():
-            return checks.known(_survey(self)[2])
+        return self._surveyed(0)
 
-    def interface_width(self) -> float:
+    def energy_unit(self) -> Number:
+        return self._surveyed(1)
+
+    def interface_width(self) -> Number:
+        return self._surveyed(2)
+
+    def probe(self) -> list[PyTree] | None:
+        frozen, points = jax.lax.stop_gradient(self), _across(self, 2049, 1 / 8)
+        leaves = jax.tree.leaves(frozen)
+
+        def direction(index: int) -> jax.Array:
+            leaf = leaves[index]
+            move = np.random.default_rng(index).uniform(0.5, 1, np.shape(leaf)).astype(leaf.dtype)
+            move *= np.random.default_rng(0).choice([-1, 1], move.shape).astype(leaf.dtype)
+            seeds = [move if i == index else False for i in range(len(leaves))]
+            change = sparse_jvp(lambda bulk: bulk.force(points), (frozen,), seeds)[1]
+            size = jnp.max(abs(change), where=jnp.isfinite(change), initial=0).astype(leaf.dtype)
+            return move * jnp.where(size > 0, 1 / size, 0)
+
+        moving = [i in self.traced and checks.is_float(x) for i, x in enumerate(leaves)]
+        return [x and direction(i) for i, x in enumerate(moving)] if any(moving) else None
+
+    def _surveyed(self, index: int) -> Array:
         with jax.ensure_compile_time_eval():
-            u, density, _ = map(np.asarray, _survey(self))
-        peaks = 1 + np.flatnonzero((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:]))
-        if not peaks.size:
-            return np.inf
-        peak = peaks[density[peaks].argmax()]
-        wells = [np.nanargmin(density[:peak]), peak + np.nanargmin(density[peak:])]
-        return relative_width(np.ptp(u[wells]), density[peak] - density[wells].mean())
+            return checks.known(_survey(self))[index]
 
 
 def _everywhere(function: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
@@ -113,11 +133,21 @@ def _everywhere(function: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax
     return function(u)
 
 
-@jax.jit
-def _survey(bulk: Bulk) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Points across the bounds, F at each, and the largest g′ among them."""
-    bulk = jax.lax.stop_gradient(bulk)
-    low, high = map(jnp.asarray, bulk.span())
-    u = low + (high - low) * _SAMPLES.astype(low.dtype)
-    slopes = jax.jvp(bulk.force, (u,), (jnp.ones_like(u),))[1]
-    return u, bulk.potential.density(u), jnp.fmax(jnp.nanmax(slopes), 1e-30)
+def _across(bulk: Bulk, count: int, margin: float = 0.0) -> jax.Array:
+    low, high = jax.lax.stop_gradient(tuple(map(jnp.asarray, bulk.span())))
+    return low + (high - low) * np.linspace(-margin, 1 + margin, count, dtype=low.dtype)
+
+
+@bounded_jit
+def _survey(bulk: Bulk) -> jax.Array:
+    """The largest g′ within the bounds, half the largest |g′|, and the width of an interface."""
+    bulk, u = jax.lax.stop_gradient(bulk), _across(bulk, 257)
+    density, slopes = bulk.potential.density(u), jax.jvp(bulk.force, (u,), (jnp.ones_like(u),))[1]
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+    peaks = jnp.pad((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:]), 1)
+    peak = jnp.argmax(jnp.where(peaks, density, -jnp.inf))
+    sides = u < u[peak], u >= u[peak]
+    wells = jnp.stack([jnp.nanargmin(jnp.where(side, density, jnp.inf)) for side in sides])
+    width = relative_width(jnp.ptp(u[wells]), density[peak] - density[wells].mean())
+    growth = jnp.maximum(slopes.max(), 1e-30)
+    return jnp.stack([growth, abs(slopes).max() / 2, jnp.where(peaks.any(), width, jnp.inf)])

@@ -1,8 +1,9 @@
 """The flow of u′ = g(u) for any potential, by extrapolated midpoint steps of order 10.
 
-Every point chooses its own steps.
+Every point chooses its own steps, for the accuracy of its value and of its derivatives.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -11,52 +12,88 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxstrang._base import Arrays
+from jaxstrang._base import Arrays, PyTree
 from jaxstrang._base.checkpoint import checkpointed_while
+from jaxstrang._base.derivatives import sparse_jvp
 from jaxstrang._potentials.protocol import Bulk
+from jaxstrang._potentials.table import slope_tolerance
 
 _COUNTS = (2, 4, 6, 8, 10)
 _MOST_STEPS = 4096
 # A limit on step·|g′|. At an equilibrium the error is zero, but the derivative's is not.
 _LONGEST = 0.8
+_FARTHEST = 1 / 32  # Of half the interval, in one step: a longer one could pass over a bump.
 
 
 def integrated_flow(bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
     """u(τ) from u(0) = v, or NaN where that cannot be reached within `tol`."""
     frozen, duration = lax.stop_gradient((bulk, tau))
     low, high = frozen.span()
-    eps = float(jnp.finfo(v.dtype).eps)
+    eps, probe = float(jnp.finfo(v.dtype).eps), frozen.probe()
+    slope_tol = max(slope_tolerance(tol) / 100, 64 * eps)  # A narrow bump's effect is far below τ.
 
     # Time is counted in shares of τ, so that the chosen steps stretch with it.
-    def attempt(carry: Arrays) -> Arrays:
+    def attempt(carry: Arrays) -> tuple[Arrays, list[PyTree]]:
         u, left, share = carry
         now = lax.stop_gradient(u)
         force, slope = jax.jvp(frozen.force, (now,), (jnp.ones_like(now),))
         share = jnp.fmin(jnp.minimum(share, left), _LONGEST / abs(duration * slope))
-        error = abs(_extrapolate(frozen, now, duration * share)[1])
         size = jnp.maximum(abs(now), (high - low) / 2)
-        ratio = jnp.nan_to_num(error / (size * (tol * share + 8 * eps)), nan=1e9)
+        if probe is None:
+            (moved, error), miss = _extrapolate(frozen, now, duration * share), 0 * share
+        else:
+            share = jnp.fmin(share, _FARTHEST * size / abs(duration * force))
+            trial = functools.partial(_extrapolate, u=now, length=duration * share)
+            (moved, error), (_, drift) = sparse_jvp(trial, (frozen,), probe)
+            miss = jnp.where(drift == 0, 0, abs(drift / duration) / (share + 0.01))
+        ratio = abs(error) / (size * (tol * share + 8 * eps))
+        ratio = jnp.nan_to_num(jnp.maximum(ratio, miss / slope_tol), nan=1e9)
         accepted = (ratio <= 1) & (left > 0)
         # Taken again from a safe place, or a trial that failed would put NaN in the derivatives.
         start = jnp.where(accepted, u, (low + high) / 2)
         change, _ = _extrapolate(bulk, start, tau * jnp.where(accepted, share, 0))
+        short = accepted & (abs(moved) < eps**0.5 * size)
+        change += _across_a_jump(bulk, start, jnp.where(short, moved, 0), slope)
         left = jnp.where(accepted, left - share, left)
         hopeless = (left > 0) & (~jnp.isfinite(force) | (share < eps))
         share = share * jnp.clip(0.8 * ratio ** (-1 / 8), 0.1, 4)
-        return jnp.where(accepted, u + change, u), jnp.where(hopeless, -1, left), share
+        return (jnp.where(accepted, u + change, u), jnp.where(hopeless, -1, left), share), []
 
     first: Arrays = v, jnp.ones_like(v), jnp.ones_like(v)
-    u, left, _ = checkpointed_while(lambda c: (c[1] > 0).any(), attempt, first, most=_MOST_STEPS)
+    u, left, _ = checkpointed_while(lambda c: (c[1] > 0).any(), attempt, first, _MOST_STEPS)[0]
     return jnp.where(left == 0, u, jnp.nan)
+
+
+def _across_a_jump(bulk: Bulk, u: jax.Array, move: jax.Array, slope: jax.Array) -> jax.Array:
+    """Zero, with the derivative that a short move gains if g jumps within it.
+
+    A shift of u is stretched as the speed is, and a shift of the jump shows in the rise of F.
+    Second derivatives are not known there, and come out infinite or NaN.
+    """
+    frozen, start = lax.stop_gradient((bulk, u))
+    ends = jnp.stack([start, start + move])
+    before, after = frozen.force(ends)
+    noise = float(jnp.finfo(u.dtype).eps) ** 0.5 * (abs(before) + abs(after) + abs(slope * start))
+    jumps = (abs(after - before) > noise + 4 * abs(slope * move)) & (before * after > 0)
+    rise = jnp.diff(bulk.potential.density(ends), axis=0)[0]
+    gain = (after - before) * (u - start) - (rise - lax.stop_gradient(rise))
+    gain = jnp.where(jumps, gain, 1) / jnp.where(jumps, before, 1)
+    return jnp.where(jumps, gain + abs(gain) ** 1.5, 0)
 
 
 def _extrapolate(bulk: Bulk, u: jax.Array, length: jax.Array) -> Arrays:
     """The change of u over one step, and an estimate of its error."""
     best, next_best = extrapolation_weights(_COUNTS), extrapolation_weights(_COUNTS[1:])
+    # Gragg's smoothing also samples g at the end of the step, where a kink could hide.
+    smoothing = {-2: 0.25, -1: 0.5, 0: 0.25}
     plan = [
-        (1 / n, j == 0, best[n] * (j == n - 1), (best[n] - next_best.get(n, 0)) * (j == n - 1))
+        (
+            1 / n,
+            j == 0,
+            *(smoothing.get(j - n, 0) * w for w in (best[n], best[n] - next_best.get(n, 0))),
+        )
         for n in _COUNTS
-        for j in range(n)
+        for j in range(n + 1)
     ]
 
     def substep(carry: Arrays, item: jax.Array) -> tuple[Arrays, None]:

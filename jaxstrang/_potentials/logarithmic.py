@@ -85,7 +85,7 @@ class Logarithmic(Potential):
         complaint = "theta must be below theta_c for two phases to exist, got {:g} and {:g}."
         ok = checks.require_positive("theta", theta) & checks.require_positive("theta_c", theta_c)
         below, worst = checks.is_below(theta, theta_c), functools.partial(_temperatures_at, self)
-        return ok & checks.require(below, lambda: complaint.format(*worst(np.argmin)), self)
+        return ok & checks.require(below, lambda: complaint.format(*worst(np.min)), self)
 
 
 @pytree()
@@ -99,11 +99,22 @@ class _FloryHuggins(Bulk):
     def growth_rate(self) -> Number:
         return checks.known(self.potential.theta_c) - checks.known(self.potential.theta)
 
-    def interface_width(self) -> float:
-        theta, theta_c = _temperatures_at(self.potential, np.argmax)
+    def interface_width(self) -> Array:
+        theta, theta_c = _temperatures_at(self.potential, np.max)
         u = np.linspace(0, 1, 1000, endpoint=False)[1:]
-        density = (theta * ((1 + u) * np.log1p(u) + (1 - u) * np.log1p(-u)) - theta_c * u**2) / 2
-        return relative_width(2 * u[density.argmin()], -density.min())
+        mixing = (1 + u) * np.log1p(u) + (1 - u) * np.log1p(-u)
+        u, mixing = (checks.namespace(theta, theta_c).asarray(x, theta.dtype) for x in (u, mixing))
+        depth = (theta_c * u**2 - theta * mixing) / 2
+        return relative_width(2 * u[depth.argmax()], abs(depth.max()))
+
+    def energy_unit(self) -> Array:
+        theta_c = checks.known(self.potential.theta_c)
+        return lax.stop_gradient(theta_c).max() if checks.is_traced(theta_c) else theta_c.max()
+
+    def in_own_units(self) -> tuple[Bulk, Number]:
+        size = jnp.asarray(self.energy_unit())
+        unit = size / (2 * jnp.frexp(size)[0])  # A power of two, so that nothing is rounded.
+        return jax.tree.map(lambda leaf: leaf / unit, self), unit
 
     def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         theta, theta_c = self.potential.theta, self.potential.theta_c
@@ -155,11 +166,13 @@ def _phase_angle(theta: jax.Array, theta_c: jax.Array) -> jax.Array:
     return newton(lambda w: w - ratio * jnp.tanh(w), ratio, scale=0.0, tol=0.0, most=200)
 
 
-def _temperatures_at(potential: Logarithmic, pick: Callable[[Array], np.intp]) -> list[float]:
-    """θ and θc at the point that `pick` chooses by θc − θ."""
-    values = [checks.known(x).ravel() for x in (potential.theta, potential.theta_c)]
-    index = pick(values[1] - values[0])
-    return [float(x[index if x.size > 1 else 0]) for x in values]
+def _temperatures_at(potential: Logarithmic, pick: Callable[[Array], Array]) -> list[Array]:
+    """θ and θc where θc − θ is what `pick` makes of it."""
+    theta, theta_c = checks.known(potential.theta), checks.known(potential.theta_c)
+    xp = checks.namespace(theta, theta_c)
+    # Not an index, which would gather a sharded field.
+    chosen = theta_c - theta == pick(theta_c - theta)
+    return [xp.max(xp.where(chosen, x, -np.inf)) for x in (theta, theta_c)]
 
 
 def _monotone_start(a: jax.Array, b: jax.Array, r: jax.Array) -> jax.Array:

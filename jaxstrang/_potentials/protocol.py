@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Array, Bool, Number, checks
+from jaxstrang._base import Array, Bool, Number, PyTree, checks
 from jaxstrang._base.newton import newton
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.settings import Parameters
@@ -58,7 +58,7 @@ class Bulk(abc.ABC):
         """The largest g′(u), which limits an implicit step."""
 
     @abc.abstractmethod
-    def interface_width(self) -> float:
+    def interface_width(self) -> Number:
         """The width of an interface, relative to the double well's at the same ε."""
 
     @abc.abstractmethod
@@ -74,6 +74,19 @@ class Bulk(abc.ABC):
         low, high = self.span()
         scale = abs(r) + c * (high - low)  # Terms of this size may cancel in the force.
         return newton(lambda u: u - c * self.force(u) - r, r, scale, tol, iterations)
+
+    def energy_unit(self) -> Number:
+        """The size of g′, which is 1 for the double well. No derivative passes through it."""
+        return 1.0
+
+    def in_own_units(self) -> tuple["Bulk", Number]:
+        """F divided by a number near its `energy_unit`, where its form allows; and that number."""
+        return self, 1.0
+
+    def probe(self) -> list[PyTree] | None:
+        """A tangent for each leaf, or False, that moves g by about 1 in every way that may be
+        differentiated. A flow must be accurate along it, or only its values would be."""
+        return None
 
     def span(self) -> tuple[Number, Number]:
         """An interval that holds the bounds, and shares their middle."""
@@ -100,6 +113,6 @@ class Bulk(abc.ABC):
         return u
 
 
-def relative_width(gap: float, barrier: float) -> float:
+def relative_width(gap: Array, barrier: Array) -> Array:
     """The gap between the phases over the steepest slope, √(2·barrier)/ε, in double wells."""
-    return gap / (4 * np.sqrt(barrier)) if barrier > 0 else np.inf
+    return gap / (4 * barrier**0.5)

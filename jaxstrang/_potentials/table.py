@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxstrang._base import Array, PyTree
+from jaxstrang._base import Array, Number, PyTree
 from jaxstrang._base.derivatives import moving_leaves, sparse_jvp
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.quirks import shielded
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxstrang._potentials.reaction import React
 
 _DEGREE = {"float32": 3, "float64": 7}
+_LAST_PLACE = 0.999  # Not 1, which in an odd map's last piece is v = 0.
 # On a field with fewer points than this, one use does not repay the building of a table.
 BREAK_EVEN_POINTS = {"float32": 6144, "float64": 15360}
 
@@ -36,29 +37,46 @@ class Table:
     gaps: jax.Array
     change: jax.Array
     slopes: list[jax.Array]
+    slope_gaps: jax.Array
+
+
+def slope_tolerance(tol: float) -> float:
+    """The relative error allowed in a derivative, where `tol` is that in a value."""
+    return tol ** (2 / 3)
 
 
 def tabulate(react: "React") -> Table:
-    """Build the table, and find out where it meets the map's tolerance."""
-    pieces, slopes = react.bulk.pieces(react.tau.dtype), []
-    points = pieces.points(_places(react.tau.dtype))
+    """Build the table, and find out where it meets the map's tolerances."""
+    pieces, frozen = react.bulk.pieces(react.tau.dtype), lax.stop_gradient(react)
+    points, centred = pieces.points(_places(react.tau.dtype)), isinstance(pieces, EvenPieces)
     unit, size = pieces.scales(points)
+
+    def fitted(samples: jax.Array, allowed: Number) -> tuple[jax.Array, jax.Array]:
+        solved = jnp.isfinite(samples)
+        coefficients, misfit = _interpolate(jnp.where(solved, samples, 0), centred)
+        usable = solved.all(axis=0) & (misfit <= jnp.broadcast_to(allowed, solved.shape)[-4:]).all(
+            axis=0
+        )
+        # A member that has already failed does not send the others down the slow path.
+        return coefficients, usable | jnp.isnan(react.tau)
+
+    def fitted_slope(samples: jax.Array, unit: Number) -> tuple[jax.Array, jax.Array]:
+        largest = jnp.max(abs(samples), where=jnp.isfinite(samples), initial=0)
+        return fitted(samples / unit, slope_tolerance(react.tol) * largest / unit)
+
+    slopes: list[jax.Array] = []
+    smooth = jnp.array(True)
     if react.bulk.has_few_parameters:
-        react = lax.stop_gradient(react)
+        react = frozen
         # Apart from the values, so that XLA drops them from a run that needs none.
         *by_leaf, by_v = _pointwise_slopes(range(len(jax.tree.leaves(react)) + 1), react, points)
-        slopes = [*(_interpolate(slope / unit) for slope in by_leaf), _interpolate(by_v)]
-    samples = (react.pointwise(points) - points) / unit
-    solved = jnp.isfinite(samples)
-    samples = jnp.where(solved, samples, 0)
-    change = _interpolate(samples)
-    change = change.at[-1].set(samples[-1]) if isinstance(pieces, EvenPieces) else change
-    checked = _places(samples.dtype)[-2:, None].astype(samples.dtype)
-    misfit = abs(_horner([row[None] for row in change], checked) - samples[-2:])
-    accurate = misfit * pieces.scales(points[-2:])[0] <= react.tol * size
-    # A member that has already failed does not send the others down the slow path.
-    usable = (solved.all(axis=0) & accurate.all(axis=0)) | jnp.isnan(react.tau)
-    return Table(pieces, pieces.gaps(usable), change, slopes)
+        for slope, usable in [*(fitted_slope(x, unit) for x in by_leaf), fitted_slope(by_v, 1.0)]:
+            slopes, smooth = [*slopes, slope], smooth & usable.all()
+    change, usable = fitted((react.pointwise(points) - points) / unit, react.tol * size / unit)
+    if (probe := frozen.bulk.probe()) is not None:
+        moved = sparse_jvp(lambda react: react.pointwise(points), (frozen,), [*probe, False])[1]
+        usable &= fitted_slope(moved, unit)[1]
+    return Table(pieces, pieces.gaps(usable), change, slopes, pieces.gaps(usable & smooth))
 
 
 def look_up(table: Table, react: "React", v: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -100,7 +118,7 @@ def _slopes(which: Sequence[int], table: Table, react: "React", v: jax.Array) ->
         return [_evaluate(table.slopes[i], *location) * factors[i] for i in which]
 
     pointwise = functools.partial(_pointwise_slopes, which, react, v)
-    return lax.cond(table.pieces.reach(table.gaps, v), pointwise, from_table)
+    return lax.cond(table.pieces.reach(table.slope_gaps, v), pointwise, from_table)
 
 
 @functools.partial(_slopes.defjvp, symbolic_zeros=True)
@@ -117,17 +135,20 @@ def _pointwise_slopes(which: Sequence[int], react: "React", v: jax.Array) -> lis
 
 
 def _places(dtype: np.dtype) -> np.ndarray:
-    """Chebyshev points to interpolate at, then two where the error peaks, to check at."""
+    """Chebyshev points to interpolate at; then peaks of the error, of both signs, to check at."""
     count = _DEGREE[dtype.name] + 1
-    return np.append(np.cos(np.pi * (np.arange(count) + 0.5) / count), [-1.0, 0.0])
+    checks = [-1.0, _LAST_PLACE, np.cos(np.pi / count), 0.0]
+    return np.append(np.cos(np.pi * (np.arange(count) + 0.5) / count), checks)
 
 
-def _interpolate(samples: jax.Array) -> jax.Array:
-    """Coefficients, highest power first, from samples with one row for each of the `_places`."""
-    inverse = np.linalg.inv(np.vander(_places(samples.dtype)[:-2])).astype(samples.dtype)
+def _interpolate(samples: jax.Array, centred: bool) -> tuple[jax.Array, jax.Array]:
+    """From a row for each of the `_places`: coefficients, highest power first, and the misfits."""
+    places, level = _places(samples.dtype).astype(samples.dtype), samples[-1:]
+    inverse = np.linalg.inv(np.vander(_places(samples.dtype)[:-4])).astype(samples.dtype)
     # Only the variation within a piece goes through the ill-conditioned matrix.
-    level = samples[-1:]
-    return jnp.matmul(inverse, samples[:-2] - level, precision="highest").at[-1].add(level[0])
+    rows = jnp.matmul(inverse, samples[:-4] - level, precision="highest")
+    rows = rows.at[-1].set(level[0]) if centred else rows.at[-1].add(level[0])
+    return rows, abs(_horner([row[None] for row in rows], places[-4:, None]) - samples[-4:])
 
 
 def _evaluate(coefficients: jax.Array, piece: jax.Array, place: jax.Array) -> jax.Array:

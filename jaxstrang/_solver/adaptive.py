@@ -8,11 +8,14 @@ from jax import lax
 
 from jaxstrang._base import Array, State
 from jaxstrang._base.checkpoint import saved_for_reverse
+from jaxstrang._base.checks import cast
+from jaxstrang._base.clock import Time
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, pytree, select
 from jaxstrang._methods.protocol import Moment, Outcome, scheme_for
 from jaxstrang._solver.control import Controller, Position
 from jaxstrang._solver.problem import Problem
+from jaxstrang._solver.schedule import Schedule
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 4.0
 
@@ -31,11 +34,13 @@ class AdaptiveSteps:
     elapsed: Array  # At each stop.
     max_steps: Array
 
-    def prepare(self, problem: Problem, times: jax.Array, differentiable: bool) -> Controller:
+    def prepare(self, problem: Problem, schedule: Schedule, differentiable: bool) -> Controller:
         dynamics, dtype = problem.safe_dynamics(), dtype_of(problem.u)
         frozen, tol = lax.stop_gradient(dynamics), self.tol.astype(dtype)
-        scheme, first = scheme_for(problem.method, frozen), frozen.time_scale() / 10
-        first = jnp.asarray(first).astype(times.dtype)
+        scheme, times = scheme_for(problem.method, frozen), jnp.asarray(schedule.times)
+        first = jnp.fmin(
+            jnp.asarray(frozen.time_scale() / 10).astype(times.dtype), self.elapsed[-1]
+        )
         limits = scheme.longest_step(), frozen.longest_step(jnp.asarray(self.elapsed[-1]))
         longest = jnp.minimum(*(jnp.asarray(limit).astype(times.dtype) for limit in limits))
 
@@ -45,7 +50,8 @@ class AdaptiveSteps:
             lands = left <= proposed
             # Two even steps are better than a full one and a sliver.
             length = jnp.where(lands, left, jnp.minimum(proposed, left / 2))
-            now, dt = Moment((times[0] + elapsed).astype(dtype), health.steps), length.astype(dtype)
+            t = Time(*cast((schedule.origin, schedule.elapsed[0] + elapsed), dtype))
+            now, dt = Moment(t, health.steps), length.astype(dtype)
             trial = scheme.attempt(lax.stop_gradient(u), now, dt)
             ratio = jnp.where(trial.status == 0, _rms(trial.error) / tol, jnp.inf)
             ratio = saved_for_reverse(jnp.fmin(ratio, jnp.inf).astype(times.dtype))  # Not NaN.

@@ -9,11 +9,14 @@ from jax import lax
 
 from jaxstrang._base import Array, PyTree
 from jaxstrang._base.batching import batch_any
+from jaxstrang._base.checks import cast
+from jaxstrang._base.clock import Time
 from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import dtype_of, pytree, select
 from jaxstrang._equations.protocol import Workload
 from jaxstrang._methods.protocol import Moment, Outcome, scheme_for
 from jaxstrang._solver.problem import Problem
+from jaxstrang._solver.schedule import Schedule
 
 _FEW_STOPS = 16
 
@@ -62,19 +65,23 @@ class FixedSteps:
     remainders: Array | None
     max_steps: Array
 
-    def prepare(self, problem: Problem, times: jax.Array, differentiable: bool) -> Controller:
+    def prepare(self, problem: Problem, schedule: Schedule, differentiable: bool) -> Controller:
         scheme, dtype = scheme_for(problem.method, problem.safe_dynamics()), dtype_of(problem.u)
-        dt = jnp.asarray(self.dt).astype(dtype)
+        times, dt = jnp.asarray(schedule.times), jnp.asarray(self.dt).astype(dtype)
         stepper = scheme.stepper(dt, Workload.MANY_STEPS)
         targets = jnp.minimum(self.steps_before, self.max_steps)
 
         def time_at(count: jax.Array) -> jax.Array:
             return times[0] + count.astype(times.dtype) * self.dt
 
+        def moment(count: jax.Array) -> Moment:
+            elapsed = schedule.elapsed[0] + count.astype(times.dtype) * self.dt
+            return Moment(Time(*cast((schedule.origin, elapsed), dtype)), count)
+
         # A failed run steps on, so that the count stays the same across a batch.
         def advance(position: Position, stop: jax.Array) -> Position:
             carried, count, health = position
-            carried, status = stepper.advance(carried, Moment(time_at(count).astype(dtype), count))
+            carried, status = stepper.advance(carried, moment(count))
             return Position(carried, count + 1, health.after_step(status, time_at(count + 1)))
 
         def read(position: Position, stop: jax.Array) -> Outcome:
@@ -87,8 +94,7 @@ class FixedSteps:
             length = jnp.where(rest > 0, rest, dt)
 
             def step_aside() -> Outcome:
-                now = Moment(time_at(count).astype(dtype), count)
-                aside, outcome = scheme.step(u, now, length, Workload.OCCASIONAL)
+                aside, outcome = scheme.step(u, moment(count), length, Workload.OCCASIONAL)
                 outcome = fail_unless(status, (outcome == 0) | (rest == 0), outcome)
                 return select(rest > 0, aside, u), outcome
 

@@ -7,14 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Array, Bool, PyTree, State, T
+from jaxstrang._base import Bool, PyTree, State
 from jaxstrang._base.batching import batch_any, batch_max, when
-from jaxstrang._base.checkpoint import checkpointed_while, recomputed_in_reverse, repeat
+from jaxstrang._base.checkpoint import (
+    Stream,
+    checkpointed_while,
+    recomputed_in_reverse,
+    repeat,
+    stacked,
+    written,
+)
 from jaxstrang._base.checks import is_traced
 from jaxstrang._base.derivatives import nan_unless, sparse_jvp
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.progress import report
-from jaxstrang._base.pytree import dtype_of, everywhere, pytree
+from jaxstrang._base.pytree import dtype_of, everywhere, pytree, select
 from jaxstrang._base.quirks import for_custom_rule
 from jaxstrang._base.tracing import TracedFunction
 from jaxstrang._solver.adaptive import AdaptiveSteps
@@ -25,8 +32,9 @@ from jaxstrang._space.grid import jit_on_grid
 
 _STEPS_BETWEEN_REPORTS = 32
 
-_Values = tuple[State, PyTree]  # What is kept and what is observed, at one stop or stacked.
+_Values = list[PyTree]  # What is kept and what is observed, at one stop or stacked.
 _Carry = tuple[Position, _Values]
+_Progress = tuple[Position, jax.Array]  # With the number of stops made.
 
 
 @pytree("progress")
@@ -80,39 +88,56 @@ def _run_directly(run: Run) -> Outputs:
             position,
         )
         health, values = loop.sample(position, stop, True)
-        return (position._replace(health=health), loop.store(buffers, values, stop)), None
+        rows = [slots[stop] for slots in loop.slots]
+        return (
+            position._replace(health=health),
+            list(map(written, buffers, stacked(values, 1), rows)),
+        ), None
 
+    # The spare row takes what the stops after the last observation write.
+    buffers = list(map(stacked, loop.blank(), (loop.counts[0], loop.counts[1] + 1)))
     stops = jnp.arange(len(run.schedule.times), dtype=jnp.int32)
-    return loop.finish(*lax.scan(to_stop, loop.start(), stops)[0])
+    position, (us, observed) = lax.scan(to_stop, (loop.start(), buffers), stops)[0]
+    return loop.finish(position, us, jax.tree.map(lambda x: x[:-1], observed))
 
 
 @functools.partial(jit_on_grid, static_argnums=[0])
 def _run_in_legs(legs: Legs, run: Run) -> Outputs:
     loop, last = _Loop(run, differentiable=True), len(run.schedule.times) - 1
+    rows = [
+        jnp.append(x, jnp.int32(count)) for x, count in zip(loop.slots, loop.counts, strict=True)
+    ]
 
-    def leg(carry: tuple[Position, _Values, jax.Array]) -> tuple[Position, _Values, jax.Array]:
-        position, buffers, stops_made = carry
-        stop = jnp.minimum(stops_made, last)
+    def leg(carry: _Progress) -> tuple[_Progress, list[PyTree]]:
+        position, stop = carry[0], jnp.minimum(carry[1], last)
 
         def step_if_short(position: Position) -> Position:
             short = loop.controller.short_of(position, stop)
             return when(short, lambda: loop.controller.advance(position, stop), position)
 
-        position = repeat(recomputed_in_reverse(step_if_short), legs.steps_each)(position)
+        if legs.steps_each == 1:  # The leg's own checkpoint is enough.
+            position = step_if_short(position)
+        else:
+            position = repeat(recomputed_in_reverse(step_if_short), legs.steps_each)(position)
         arrived = ~loop.controller.short_of(position, stop)
         unchanged = position.health, loop.blank()
         health, values = when(arrived, lambda: loop.sample(position, stop, arrived), unchanged)
-        buffers = loop.store(buffers, values, stop)
-        return position._replace(health=health), buffers, stop + arrived.astype(jnp.int32)
+        fills = [row[stop + 1] > row[stop] for row in rows]
+        values = list(map(select, fills, values, loop.blank()))
+        return (position._replace(health=health), stop + arrived.astype(jnp.int32)), values
 
-    position, buffers, _ = checkpointed_while(
-        lambda carry: carry[2] <= last,
+    def stream(blank: PyTree, count: int, row: jax.Array) -> Stream:
+        return Stream(blank, count, lambda carry: row[carry[1]])
+
+    (position, _), (us, observed) = checkpointed_while(
+        lambda carry: carry[1] <= last,
         leg,
-        (*loop.start(), jnp.int32(0)),
-        most=legs.most,
-        watch=lambda carry: (loop.watch(carry[0]), *carry[1:]),
+        (loop.start(), jnp.int32(0)),
+        legs.most,
+        list(map(stream, loop.blank(), loop.counts, rows)),
+        lambda carry: (loop.watch(carry[0]), carry[1]),
     )
-    return loop.finish(position, buffers)
+    return loop.finish(position, us, observed)
 
 
 class _Loop:
@@ -121,20 +146,19 @@ class _Loop:
     def __init__(self, run: Run, *, differentiable: bool) -> None:
         self.run, self.problem, self.schedule = run, run.problem, run.schedule
         self.times = jnp.asarray(run.schedule.times)
-        self.controller = run.control.prepare(run.problem, self.times, differentiable)
+        self.slots = run.schedule.field_slots, run.schedule.observed_slots
+        self.counts = run.schedule.field_count, run.schedule.observed_count
+        self.controller = run.control.prepare(run.problem, run.schedule, differentiable)
 
     def blank(self) -> _Values:
         shapes = self.run.observe.program.result if self.run.observe else None
-        return jax.tree.map(jnp.zeros_like, (self.problem.u, shapes))
+        return jax.tree.map(jnp.zeros_like, [self.problem.u, shapes])
 
-    def start(self) -> _Carry:
+    def start(self) -> Position:
         if self.run.progress:
             report(jnp.float32(0), first=True)
         health = Health(self.problem.status(), jnp.int32(0), self.times[0])
-        # The spare slot takes what the stops after the last observation write.
-        counts = self.schedule.field_count, self.schedule.observed_count + 1
-        kept, observed = map(_stack, self.blank(), counts)
-        return Position(self.controller.carried, self.controller.clock, health), (kept, observed)
+        return Position(self.controller.carried, self.controller.clock, health)
 
     def sample(self, position: Position, stop: jax.Array, due: Bool) -> tuple[Health, _Values]:
         u, outcome = self.controller.read(position, stop)
@@ -151,11 +175,7 @@ class _Loop:
                 lambda: observed,
             )
         health = Health(status, position.health.steps, jnp.where(ok, time, position.health.time))
-        return health, (u, observed)
-
-    def store(self, buffers: _Values, values: _Values, stop: jax.Array) -> _Values:
-        kept = _write(buffers[0], values[0], self.schedule.field_slots[stop])
-        return kept, _write(buffers[1], values[1], self.schedule.observed_slots[stop])
+        return health, [u, observed]
 
     def watch(self, position: Position, *, sparingly: bool = False) -> Position:
         if self.run.progress:
@@ -164,17 +184,8 @@ class _Loop:
             lax.cond(due, lambda: report(fraction), lambda: None)
         return position
 
-    def finish(self, position: Position, buffers: _Values) -> Outputs:
+    def finish(self, position: Position, us: State, observed: PyTree) -> Outputs:
         if self.run.progress:
             # Depending on the last position keeps this report from running ahead of the loop.
             report(jnp.where(position.health.steps >= 0, jnp.float32(1), 0))
-        us, observed = buffers
-        return Outputs(us, jax.tree.map(lambda x: x[:-1], observed), position.health)
-
-
-def _stack(tree: T, count: int) -> T:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), tree)
-
-
-def _write(into: T, values: T, slot: Array) -> T:
-    return jax.tree.map(lambda b, x: lax.dynamic_update_index_in_dim(b, x, slot, 0), into, values)
+        return Outputs(us, observed, position.health)

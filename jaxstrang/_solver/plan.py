@@ -5,12 +5,14 @@ from types import ModuleType
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstrang._base import Array, Bool, Number, checks
-from jaxstrang._base.errors import warn
+from jaxstrang._base import Array, Bool, checks
+from jaxstrang._base.doubts import doubt
+from jaxstrang._base.pytree import dtype_of
 from jaxstrang._solver import schedule as scheduling
 from jaxstrang._solver.adaptive import AdaptiveSteps
 from jaxstrang._solver.control import FixedSteps
 from jaxstrang._solver.loop import Legs
+from jaxstrang._solver.problem import Problem
 
 STEP_LIMIT = 10**9
 DEFAULT_MAX_STEPS = 2**20
@@ -44,16 +46,19 @@ def fixed_steps(
     return FixedSteps(dt, steps, remainders if remainders.any() else None, steps[-1]), legs
 
 
-def warn_of_round_off(times: Array, dt: Array, time_scale: Number, dtype: np.dtype) -> None:
+def warn_of_round_off(times: Array, dt: Array, problem: Problem) -> Bool:
     """Steps that move the field by only a few ulp all round the same way, and that adds up."""
-    if checks.is_traced(times, dt, time_scale):
-        return
-    eps, count = float(np.finfo(dtype).eps), (times[-1] - times[0]) / dt
-    if float(dt) < 100 * eps * float(time_scale) and count * eps > 0.01:
-        warn(
-            f"dt = {dt:g} is so short that the round-off of {dtype} over {count:,.0f} steps can "
-            "change the field visibly. Take a larger dt, or use float64."
-        )
+    dtype, count = dtype_of(problem.u), (times[-1] - times[0]) / dt.astype(times.dtype)
+    eps = float(np.finfo(dtype).eps)
+    if dtype == np.float64 or not (checks.is_traced(count) or count * eps > 0.01):
+        return True
+    text = (
+        "{} is so short that the round-off of float32 over {} steps can change the field visibly. "
+        "Take a larger dt, or use float64."
+    ).format
+    short = checks.is_below(dt, 100 * eps * checks.known(problem.dynamics.time_scale()))
+    visible = short & (count * eps > 0.01)
+    return doubt(visible, text("dt", "many"), lambda: text(f"dt = {dt:g}", f"{count:,.0f}"))
 
 
 def adaptive_steps(times: Array, tol: Array, max_steps: int | None) -> tuple[AdaptiveSteps, Legs]:

@@ -1,12 +1,14 @@
 """The checks that `step` and `solve` share, and their outcome."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import Array, Bool, State, checks
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.errors import Status, fail_unless
-from jaxstrang._base.pytree import dtype_of, pytree
+from jaxstrang._base.pytree import dtype_of, pytree, replaced
 from jaxstrang._equations.protocol import Dynamics, Equation, as_state, discretise
 from jaxstrang._methods.protocol import Method, scheme_for
 from jaxstrang._space.grid import Grid
@@ -27,6 +29,10 @@ class Problem:
             status = fail_unless(status, ok, cause)
         return status
 
+    def despite(self, doubted: Bool) -> Self:
+        """With one more outcome of `doubt`, which sets no status."""
+        return replaced(self, passed=self.passed | {Status.OK: self.passed[Status.OK] & doubted})
+
     def safe_dynamics(self) -> Dynamics:
         """With NaN for parameters out of range, which then slow no other member of a batch."""
         usable = self.passed[Status.INVALID_PARAMETER] & self.passed[Status.STEP_TOO_LARGE]
@@ -46,6 +52,5 @@ def checked_problem(
         Status.INVALID_TIMES: ok,
         Status.STEP_TOO_LARGE: dt is None or scheme.allows(dt),
     }
-    dynamics.warn_if_doubtful()
-    scheme.warn_if_doubtful(dt)
+    passed[Status.OK] = dynamics.warn_if_doubtful() & scheme.warn_if_doubtful(dt)
     return Problem(dynamics, method, checks.cast(u, dtype_of(u)), passed)

@@ -4,12 +4,13 @@ from types import ModuleType
 from typing import NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import Array, Bool, Number, checks
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.quirks import for_custom_rule
+
+_NEAR = 1e-4  # Of a step.
 
 
 @pytree("field_count", "observed_count")
@@ -20,16 +21,13 @@ class Schedule:
     """
 
     times: Array
+    origin: Array  # The first time, rounded to the type of the field.
+    elapsed: Array  # Since the origin.
     field_slots: Array
     observed_slots: Array
     observes: Array
     field_count: int
     observed_count: int
-
-
-def namespace(*values: Array | None) -> ModuleType:
-    """NumPy for concrete values, which then keep float64 whatever JAX's mode; else jax.numpy."""
-    return jnp if checks.is_traced(values) else np
 
 
 def as_times(name: str, given: object) -> Array:
@@ -74,7 +72,7 @@ def check_times(ts: Array, observe_ts: Array | None) -> Bool:
     valid = _check_order("ts", ts)
     if observe_ts is None:
         return valid
-    valid, xp = valid & _check_order("observe_ts", observe_ts), namespace(ts, observe_ts)
+    valid, xp = valid & _check_order("observe_ts", observe_ts), checks.namespace(ts, observe_ts)
     first, last = widen(xp, observe_ts[0]), widen(xp, observe_ts[-1])
     inside = first >= widen(xp, ts[0]) - slack(xp, ts[0], observe_ts[0])
     inside &= last <= widen(xp, ts[-1]) + slack(xp, ts[-1], observe_ts[-1])
@@ -92,13 +90,16 @@ def _check_order(name: str, times: Array) -> Bool:
     return checks.require_finite(name, times) & checks.require(ordered, complaint)
 
 
-def merge(xp: ModuleType, ts: Array, observe_ts: Array | None) -> tuple[Schedule, Array]:
+def merge(
+    xp: ModuleType, ts: Array, observe_ts: Array | None, dtype: np.dtype
+) -> tuple[Schedule, Array]:
     """The schedule, and the round-off in each of its times."""
-    if observe_ts is None:
-        slots = np.arange(len(ts), dtype=np.int32)
-        schedule = Schedule(widen(xp, ts), slots, slots, np.ones(len(ts), bool), len(ts), len(ts))
-        return schedule, slack(xp, ts)
     ts_wide = widen(xp, ts)
+    origin = ts_wide[0].astype(dtype)
+    if observe_ts is None:
+        slots, every = np.arange(len(ts), dtype=np.int32), np.ones(len(ts), bool)
+        stops = ts_wide, origin, ts_wide - widen(xp, origin), slots, slots, every
+        return Schedule(*stops, len(ts), len(ts)), slack(xp, ts)
     # Observations sort first among equal times, so the last stop is that of the last field.
     times = xp.concatenate([xp.clip(widen(xp, observe_ts), ts_wide[0], ts_wide[-1]), ts_wide])
     order = xp.argsort(times, stable=True)
@@ -108,9 +109,9 @@ def merge(xp: ModuleType, ts: Array, observe_ts: Array | None) -> tuple[Schedule
         return xp.cumsum(flags, dtype=np.int32) - flags.astype(np.int32)
 
     field_slots, observed_slots = count_before(~observes), count_before(observes)
-    schedule = Schedule(
-        times[order], field_slots, observed_slots, observes, len(ts), len(observe_ts)
-    )
+    times, counts = times[order], (len(ts), len(observe_ts))
+    elapsed = times - widen(xp, origin)
+    schedule = Schedule(times, origin, elapsed, field_slots, observed_slots, observes, *counts)
     return schedule, xp.concatenate([slack(xp, observe_ts), slack(xp, ts)])[order]
 
 
@@ -120,7 +121,10 @@ def place_on_steps(
     """The whole steps before each time, as floats, and the time that is left over."""
     elapsed, length = times - times[0], widen(xp, dt)
     nearest = xp.round(elapsed / length)
-    allowance = round_off + round_off[0] / 2 + nearest * slack(xp, dt) / 2
+    # A late clock's round-off may be whole steps, and a time so far from a step is not on it.
+    share = elapsed / xp.maximum(xp.abs(times), xp.abs(times[0]) + length)
+    allowance = xp.minimum(round_off + round_off[0] / 2, _NEAR * length + 1.5 * share * round_off)
+    allowance += nearest * slack(xp, dt) / 2
     on_a_step = abs(elapsed - nearest * length) <= allowance
     steps = xp.where(on_a_step, nearest, xp.floor(elapsed / length))
     # Times of two precisions may round to steps out of order, and a run cannot go back.

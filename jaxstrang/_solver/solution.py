@@ -52,7 +52,7 @@ class Solution:
     @property
     def final(self) -> State:
         """The field at the last output time."""
-        return jax.tree.map(lambda us: us[(*[slice(None)] * (self.ts.ndim - 1), -1)], self.us)
+        return jax.tree.map(lambda us: us[(..., -1, *[slice(None)] * self.grid.ndim)], self.us)
 
     @property
     def ok(self) -> jax.Array:
@@ -72,7 +72,8 @@ class Solution:
 
     def __repr__(self) -> str:
         made_by = f"  {self.equation}\n  {self.grid}\n  {self.method}"
-        if checks.is_traced(self) or not isinstance(self.ts, jax.Array | np.ndarray):
+        fields = jax.tree.leaves(self.us) or [None]
+        if checks.is_traced(self) or not isinstance(fields[0], jax.Array | np.ndarray):
             return f"Solution with us={self.us!r}\n{made_by}"
         ts, steps = np.asarray(self.ts), np.asarray(self.steps)
         batch = f"batch {steps.shape} of " if steps.ndim else ""

@@ -89,19 +89,22 @@ def solve(
     name, given = ("dt", dt) if tol is None else ("tol", tol)
     recorded = {"dt": None, "tol": None, name: checks.as_scalar(name, given)}
     setting = scheduling.constant(name, checks.known(checks.as_real(name, given)))
+    checks.require_representable(name, recorded[name], jax.dtypes.canonicalize_dtype(float))
     times_ok = scheduling.check_times(ts, observe_ts) & checks.require_positive(name, setting)
     fixed = setting if tol is None else None
     problem = checked_problem(equation, grid, method, "u0", u0, fixed, times_ok)
 
-    xp = scheduling.namespace(ts, observe_ts, setting)
-    schedule, round_off = scheduling.merge(xp, ts, observe_ts)
+    xp = checks.namespace(ts, observe_ts, setting)
+    schedule, round_off = scheduling.merge(xp, ts, observe_ts, dtype_of(problem.u))
     times = schedule.times
     control: plan.FixedSteps | plan.AdaptiveSteps
     if tol is None:
         control, legs = plan.fixed_steps(xp, times, round_off, setting, max_steps, times_ok)
-        plan.warn_of_round_off(times, setting, problem.dynamics.time_scale(), dtype_of(problem.u))
+        problem = problem.despite(plan.warn_of_round_off(times, setting, problem))
     else:
         control, legs = plan.adaptive_steps(times, setting, max_steps)
+    finest = setting if tol is None else (times[-1] - times[0]) / 50
+    problem = problem.despite(problem.dynamics.warn_of_late_clock(schedule.origin, finest))
     observer = None if observe is None else _trace_observer(observe, grid, problem.u)
     time_type = jax.dtypes.canonicalize_dtype(float)
     schedule, control = checks.cast((schedule, control), time_type)
@@ -133,7 +136,7 @@ def solve(
 def _trace_observer(observe: Callable[..., PyTree], grid: Grid, u: State) -> TracedFunction:
     checks.require_function("observe", observe, "lambda t, u: u.mean()")
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=grid.sharding), u)
-    return trace(observe, jax.ShapeDtypeStruct((), dtype_of(u)), like)
+    return trace("observe", "t, u", observe, jax.ShapeDtypeStruct((), dtype_of(u)), like)
 
 
 def _require_room(run: Run) -> None:

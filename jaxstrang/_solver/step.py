@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxstrang._base import State, checks
+from jaxstrang._base.clock import Time
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import dtype_of, everywhere
 from jaxstrang._equations.protocol import Equation, Workload
@@ -47,11 +48,14 @@ def step(
     dt, t = checks.known(checks.as_scalar("dt", dt)), checks.known(checks.as_scalar("t", t))
     times_ok = checks.require_positive("dt", dt, or_zero=True) & checks.require_finite("t", t)
     problem = checked_problem(equation, grid, method, "u", u, dt, times_ok)
-    return _step(problem, *checks.cast((t, dt), dtype_of(problem.u)))
+    origin = checks.cast(t, dtype_of(problem.u))
+    problem = problem.despite(problem.dynamics.warn_of_late_clock(origin, dt))
+    rest = t - origin.astype(t.dtype)
+    return _step(problem, *checks.cast((Time(origin, rest), dt), dtype_of(problem.u)))
 
 
 @jit_on_grid
-def _step(problem: Problem, t: jax.Array, dt: jax.Array) -> State:
+def _step(problem: Problem, t: Time, dt: jax.Array) -> State:
     scheme = scheme_for(problem.method, problem.safe_dynamics())
     u, status = scheme.step(problem.u, Moment(t, jnp.int32(0)), dt, Workload.ONE_STEP)
     ok = (problem.status() == 0) & (status == 0) & everywhere(jax.tree.map(jnp.isfinite, u))

@@ -17,7 +17,7 @@ from jaxstrang._base.checkpoint import saved_for_reverse
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.quirks import FFT_IS_THREADED
 from jaxstrang._space import blocks, halo, stencil, walls
-from jaxstrang._space.grid import Grid
+from jaxstrang._space.grid import Grid, in_cells
 from jaxstrang._space.laplacian import laplacian, scale_modes, total
 from jaxstrang._space.modes import eigenvalues, from_modes, to_modes
 
@@ -34,11 +34,12 @@ def check_choice(choice: str, grid: Grid) -> None:
 
 
 class Diffusion:
-    """The linear operator D Δ. With the grid's walls it acts on u − `steady`."""
+    """The linear operator rate·length²·Δ. With the grid's walls it acts on u − `steady`."""
 
-    def __init__(self, grid: Grid, diffusivity: Number) -> None:
-        self.grid, self.diffusivity = grid, jnp.asarray(diffusivity)
-        self.steady = walls.steady_state(grid, self.diffusivity.dtype)
+    def __init__(self, grid: Grid, rate: Number, length: Number = 1.0) -> None:
+        self.grid, unit = in_cells(grid)
+        self.diffusivity = jnp.asarray((length / unit) ** 2 * rate)
+        self.steady = walls.steady_state(self.grid, self.diffusivity.dtype)
 
     def rates(self) -> jax.Array:
         """Its eigenvalue on each of the grid's modes."""

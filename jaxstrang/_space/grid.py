@@ -13,6 +13,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, PyTree, State, T, checks, memory, quirks
+from jaxstrang._base.compiling import bounded_jit
+from jaxstrang._base.errors import warn
 from jaxstrang._base.pytree import assign, pytree, replaced
 from jaxstrang._base.settings import Setting
 from jaxstrang._space import blocks
@@ -130,7 +132,13 @@ class Grid(Setting):
     def integrate(self, u: ArrayLike) -> jax.Array:
         """∫ u over the box, as the sum times the cell volume. `u` may have leading axes."""
         u = quirks.unfused(jnp.asarray(as_field("u", u, self, leading_axes=True)))
-        return jnp.sum(u, axis=tuple(range(-self.ndim, 0))) * math.prod(self.spacing)
+        volume, limits = math.prod(self.spacing), np.finfo(u.dtype)
+        advice = f"A cell's volume is {volume:.3g}. Measure length in other units, or use float64"
+        if not float(limits.tiny) < volume < float(limits.max) / math.prod(self.shape):
+            raise ValueError(f"{advice}: {u.dtype} cannot represent an integral over such cells.")
+        if volume < float(limits.tiny / limits.eps):
+            warn(f"{advice}: in {u.dtype} the derivatives of an integral may underflow.")
+        return jnp.sum(u, axis=tuple(range(-self.ndim, 0))) * volume
 
 
 def nodes(grid: Grid) -> list[np.ndarray]:
@@ -153,13 +161,22 @@ def require_room_for(grid: Grid, fields: int) -> None:
     )
 
 
+def in_cells(grid: Grid) -> tuple[Grid, float]:
+    """The grid from 0, in a unit of length near its spacing; and that unit, a power of two.
+
+    Operators work in these units, so that nothing over- or underflows in a box of nanometres.
+    """
+    unit = 2.0 ** round(math.log2(min(grid.spacing)))
+    return replaced(grid, bounds=tuple((0.0, (hi - lo) / unit) for lo, hi in grid.bounds)), unit
+
+
 def spectral_and_free(grid: Grid) -> Grid:
     """The same nodes with true wavenumbers, and with walls that hold no value."""
     boundary = tuple(kind if kind == "periodic" else "neumann" for kind in grid.boundary)
     return replaced(grid, boundary=boundary, laplacian="spectral")
 
 
-@jax.jit(static_argnums=(0, 1))
+@functools.partial(bounded_jit, static_argnums=[0, 1])
 def coordinates(grid: Grid, dtype: np.dtype) -> tuple[jax.Array, ...]:
     """`grid.coords()` in a given type. Each device makes only its own blocks."""
     split = blocks.split_over(grid.sharding, grid.ndim)
@@ -211,7 +228,7 @@ def jit_on_grid(function: Callable[..., T], static_argnums: Sequence[int] = ()) 
         with quirks.within_mesh(sharding.mesh.abstract_mesh):
             return function(*arguments)
 
-    return jax.jit(traced, static_argnums=static_argnums)
+    return bounded_jit(traced, static_argnums)
 
 
 def _bounds_per_axis(bounds: Bounds, ndim: int) -> tuple[tuple[float, float], ...]:
@@ -230,7 +247,8 @@ def _boundary_per_axis(boundary: Any, ndim: int) -> tuple[Boundary, ...]:
     if len(kinds) != ndim:
         raise ValueError(f"boundary must be one value or {ndim} of them, got {boundary!r}.")
     for kind in kinds:
-        if not isinstance(kind, Dirichlet) and str(kind) not in ("periodic", "neumann"):
+        named = isinstance(kind, str) and kind in ("periodic", "neumann")
+        if not (named or isinstance(kind, Dirichlet)):
             raise ValueError(
                 f'boundary must be "periodic", "neumann" or Dirichlet(low, high), got {kind!r}.'
             )

@@ -30,7 +30,7 @@ class _Layout:
     spec: P
 
 
-@functools.cache
+@functools.lru_cache
 def _layout(grid: Grid) -> _Layout:
     split = {a: over for a, over in enumerate(blocks.split_over(grid.sharding, grid.ndim)) if over}
     whole = tuple(axis for axis in range(grid.ndim) if axis not in split)

@@ -5,7 +5,6 @@ of the heat equation that has them.
 """
 
 import functools
-import math
 import operator
 
 import jax
@@ -30,16 +29,16 @@ def steady_state(grid: Grid, dtype: np.dtype) -> Number:
     return sum(filter_modes(grid, x, functools.partial(_share, axis)) for axis, x in lines.items())
 
 
-def steady_gradient_energy(grid: Grid, dtype: np.dtype) -> Number:
-    """∫ |∇u|² for the `steady_state`. That of any other field is this plus that of its offset."""
-    lines, volume = _lines(grid, dtype), math.prod(high - low for low, high in grid.bounds)
-    energy: Number = sum(_slope(grid, axis) ** 2 * volume for axis in lines)
+def steady_mean_square_gradient(grid: Grid, dtype: np.dtype) -> Number:
+    """Of the `steady_state`. That of any other field is this plus that of its offset."""
+    lines = _lines(grid, dtype)
+    mean: Number = sum(_slope(grid, axis) ** 2 for axis in lines)
     if len(lines) > 1:
         steady = jnp.asarray(steady_state(grid, dtype))
         for axis, line in lines.items():
             bend = filter_modes(grid, steady - line, operator.itemgetter(axis))
-            energy -= grid.integrate((steady - line) * bend)
-    return energy
+            mean -= ((steady - line) * bend).mean()
+    return mean
 
 
 def _share(axis: int, eigenvalues: list[jax.Array]) -> jax.Array:

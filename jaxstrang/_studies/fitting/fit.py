@@ -11,10 +11,12 @@ import optax
 from jax.typing import ArrayLike
 
 from jaxstrang._base import PyTree, checks
+from jaxstrang._base.errors import warn
 from jaxstrang._base.progress import progress_bar
+from jaxstrang._base.pytree import brief
 from jaxstrang._studies.fitting import search
 from jaxstrang._studies.fitting.curvature import Noise
-from jaxstrang._studies.fitting.misfit import Misfit, misfit_of
+from jaxstrang._studies.fitting.misfit import Misfit, doubts_at, misfit_of
 from jaxstrang._studies.fitting.objective import Objective
 from jaxstrang._studies.fitting.result import Fit
 from jaxstrang._studies.fitting.variables import Interval, Params, unknowns
@@ -43,7 +45,8 @@ def fit(
         sigma: The noise level: one number, an array, or a pytree like `data`. Without it σ is 1
             in the loss, and the error bars use one level estimated from the residual.
         penalty: A function of the parameters to add to the loss.
-        optimizer: Any optax optimizer. The default, L-BFGS, needs no tuning.
+        optimizer: An optax optimizer that steps from the loss and its gradient. The default,
+            L-BFGS, needs no tuning.
         max_iterations: The most iterations to make.
         progress: Whether to show a progress bar.
 
@@ -86,6 +89,10 @@ def fit(
     ]
     weighted = list(map(functools.partial(np.multiply, dtype=float), residuals, misfit.weights))
     verdict = judge(objective, point, start, weighted, spent=len(history) == max_iterations)
+    doubts = [text for text, holds in doubts_at(misfit, point.params).items() if holds]
+    for text in doubts:
+        values = ", ".join(f"{name} = {brief(value)}" for name, value in point.params.items())
+        warn(f"{text} This concerns the fitted values, {values}.")
     return Fit(
         params=point.params,
         stderr=None if verdict.stderr is None else free.unflatten(verdict.stderr),
@@ -98,7 +105,7 @@ def fit(
         history=np.array(history),
         iterations=len(history),
         converged=verdict.converged,
-        message=verdict.message,
+        message=" ".join([verdict.message, *doubts]),
     )
 
 

@@ -1,5 +1,6 @@
 """The loss ½ Σ ((model − data)/σ)² + penalty, and its derivatives."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxstrang._base import PyTree, checks
+from jaxstrang._base.compiling import bounded_jit
+from jaxstrang._base.doubts import Doubts, doubts_in
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.tracing import TracedFunction, trace
 from jaxstrang._solver.solution import Solution
@@ -45,10 +48,18 @@ class Misfit:
         return max(float(np.finfo(x.dtype).eps) for x in jax.tree.leaves(self.model.program.result))
 
 
-loss_and_gradient = jax.jit(jax.value_and_grad(Misfit.loss, argnums=1, has_aux=True))
+loss_and_gradient = bounded_jit(jax.value_and_grad(Misfit.loss, argnums=1, has_aux=True))
 
 
-@jax.jit(static_argnums=2)
+def doubts_at(misfit: Misfit, params: Params) -> Doubts:
+    """What the model would warn of at these values, if they were not traced."""
+    return _doubts(misfit.model, params) if doubts_in(misfit.model.program.jaxpr) else {}
+
+
+_doubts = bounded_jit(TracedFunction.doubts)
+
+
+@functools.partial(bounded_jit, static_argnums=[2])
 def linearize(misfit: Misfit, params: Params, order: tuple[str, ...]) -> tuple[PyTree, ...]:
     """The prediction; the triangular factor of [Jacobian, residual]; the penalty to second order.
 
@@ -78,7 +89,7 @@ def misfit_of(
 ) -> Misfit:
     """Trace the user's functions, and check the data against the model's output."""
     checks.require_function("model", model, "lambda params: js.solve(...).us")
-    traced = trace(model, start)
+    traced = trace("model", "params", model, start)
     if isinstance(traced.program.result, Solution):
         raise ValueError("The model must return arrays, not a Solution: return solution.us, say.")
     tree: Any  # JAX's stubs leave out its methods.
@@ -126,7 +137,7 @@ def _trace_penalty(penalty: Model | None, start: Params) -> TracedFunction | Non
     if penalty is None:
         return None
     checks.require_function("penalty", penalty, 'lambda params: (params["u0"] ** 2).sum()')
-    traced = trace(penalty, start)
+    traced = trace("penalty", "params", penalty, start)
     if getattr(traced.program.result, "shape", None) != ():
         raise ValueError(f"penalty must return one number, got {traced.program.result}.")
     return traced

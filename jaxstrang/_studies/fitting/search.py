@@ -50,7 +50,13 @@ def follow(
         with jax.numpy_dtype_promotion("standard"):
             return optimizer.update(grad, state, z, value=loss, grad=grad, value_fn=value_fn)
 
-    state = optimizer.init(point.z)
+    try:
+        state = optimizer.init(point.z)
+        update.eval_shape(objective.misfit, point.z, point.loss, point.gradient, state)
+    except (TypeError, AttributeError) as error:
+        raise ValueError(
+            f"optimizer cannot step from the loss and its gradient: {error}"
+        ) from error
     while True:
         move, state = update(objective.misfit, point.z, point.loss, point.gradient, state)
         trials = (objective.at(_moved(point.z, move, 0.5**k)) for k in range(_HALVINGS))

@@ -1,7 +1,7 @@
 """Running members in batches, on every device."""
 
+import functools
 import math
-from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -9,7 +9,9 @@ from jax.extend import core
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxstrang._base import memory
+from jaxstrang._base import PyTree, memory
+from jaxstrang._base.compiling import bounded_jit
+from jaxstrang._base.programs import all_equations, inner_programs
 from jaxstrang._base.tracing import TracedFunction
 
 _Named = dict[str, jax.Array]
@@ -23,7 +25,7 @@ _MOST_PER_DEVICE = 1024
 
 def mesh_for(member: TracedFunction) -> Mesh | None:
     """All the devices in a row, or None if each member is itself spread over them."""
-    sharded = any(e.primitive.name == "shard_map" for e in _equations(member.program.jaxpr))
+    sharded = any(e.primitive.name == "shard_map" for e in all_equations(member.program.jaxpr))
     return None if sharded or jax.device_count() == 1 else Mesh(np.array(jax.devices()), "members")
 
 
@@ -34,22 +36,24 @@ def batch_size(member: TracedFunction, mesh: Mesh | None, total: int, asked: int
     return min(each, -(-total // devices)) * devices
 
 
-def run_batch(member: TracedFunction, mesh: Mesh | None, values: dict[str, np.ndarray]) -> _Named:
-    """Start one batch. Every process gets the whole result."""
+def run_batch(
+    member: TracedFunction, mesh: Mesh | None, values: dict[str, np.ndarray], outputs: bool = True
+) -> tuple[_Named, _Named]:
+    """Start one batch: its outputs if asked for, and its doubts. Every process gets them whole."""
     if mesh is None:
-        return _run(member, values, mesh)
+        return _run(member, values, mesh, outputs)
     spread = NamedSharding(mesh, P("members"))
     placed = {
         name: jax.make_array_from_callback(column.shape, spread, column.__getitem__)
         for name, column in values.items()
     }
-    return _run(member, placed, mesh)
+    return _run(member, placed, mesh, outputs)
 
 
-@jax.jit(static_argnums=2)
-def _run(member: TracedFunction, values: _Named, mesh: Mesh | None) -> _Named:
-    def batch(member: TracedFunction, values: _Named) -> _Named:
-        return jax.vmap(member)(values)
+@functools.partial(bounded_jit, static_argnums=[2, 3])
+def _run(member: TracedFunction, values: _Named, mesh: Mesh | None, outputs: bool) -> PyTree:
+    def batch(member: TracedFunction, values: _Named) -> PyTree:
+        return jax.vmap(lambda x: (member(x) if outputs else {}, member.doubts(x)))(values)
 
     if mesh is None:
         return batch(member, values)
@@ -59,7 +63,7 @@ def _run(member: TracedFunction, values: _Named, mesh: Mesh | None) -> _Named:
 
 
 def _default_per_device(jaxpr: core.Jaxpr) -> int:
-    equations = list(_equations(jaxpr))
+    equations = list(all_equations(jaxpr))
     limits = [_MOST_PER_DEVICE, memory.device_memory() / (_ARRAYS_HELD * _largest(equations))]
     if jax.default_backend() == "cpu":
         # Outer loops also carry outputs and checkpoints, which a step does not touch.
@@ -77,12 +81,5 @@ def _is_loop(equation: core.JaxprEqn) -> bool:
     return equation.primitive.name in ("while", "scan")
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        yield from _within(equation)
-
-
-def _within(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
-    for jaxpr in core.jaxprs_in_params(equation.params):
-        yield from _equations(jaxpr)
+def _within(equation: core.JaxprEqn) -> list[core.JaxprEqn]:
+    return [inner for jaxpr in inner_programs(equation) for inner in all_equations(jaxpr)]

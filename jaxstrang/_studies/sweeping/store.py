@@ -1,5 +1,6 @@
 """A sweep's finished batches on disk: `sweep.json`, and one `batch-<first member>.npz` each."""
 
+import contextlib
 import json
 import os
 import pathlib
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxstrang._base.errors import warn
-from jaxstrang._base.storage import PARTIAL_SUFFIX, replacing, require_version
+from jaxstrang._base.storage import replacing, require_version, sole_writer
 
 FORMAT = "jaxstrang sweep"
 VERSION = 1
@@ -46,13 +47,18 @@ class Store:
         elif held:
             raise ValueError(f"{self._path} holds other files, and no sweep. Use a new directory.")
 
-    def open_for_writing(self) -> None:
-        self._path.mkdir(parents=True, exist_ok=True)
-        for leftover in [*self._path.glob(f".*{PARTIAL_SUFFIX}"), *self._damaged]:
-            leftover.unlink(missing_ok=True)
-        if not self._manifest_path.exists():
-            with replacing(self._manifest_path) as partial:
-                partial.write_text(json.dumps(self._manifest), encoding="utf-8")
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[None]:
+        """Refuse a store that another process is writing, or has claimed since it was checked."""
+        with sole_writer(self._path):
+            if self._manifest_path.exists():
+                self._check_manifest()
+            else:
+                with replacing(self._manifest_path) as partial:
+                    partial.write_text(json.dumps(self._manifest), encoding="utf-8")
+            for path in self._damaged:
+                path.unlink(missing_ok=True)
+            yield
 
     def write(self, members: np.ndarray, outputs: dict[str, np.ndarray]) -> None:
         path = self._path / f"batch-{members[0]:09d}.npz"
@@ -66,7 +72,7 @@ class Store:
         for path in sorted(self._path.glob("batch-*.npz")):
             try:
                 members, outputs, program = self._read(path)
-            except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
+            except (zipfile.BadZipFile, EOFError, FileNotFoundError, KeyError, ValueError):
                 self._damaged.append(path)
                 warn(f"{path} is damaged, so its members will be computed again.")
                 continue

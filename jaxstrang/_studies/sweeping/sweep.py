@@ -1,8 +1,9 @@
 """The entry point for parameter sweeps."""
 
+import contextlib
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,14 +13,17 @@ from jax.experimental import multihost_utils
 from numpy.typing import ArrayLike
 
 from jaxstrang._base import checks, memory
+from jaxstrang._base.doubts import doubts_in
 from jaxstrang._base.errors import warn
 from jaxstrang._base.progress import progress_bar
-from jaxstrang._base.tracing import trace
+from jaxstrang._base.tracing import as_data, program_of, require_arguments
 from jaxstrang._studies.sweeping import batches
 from jaxstrang._studies.sweeping.store import Store
 
 if TYPE_CHECKING:
     import xarray
+
+_Batch = tuple[np.ndarray, dict[str, np.ndarray]]  # Members, and their outputs.
 
 
 def sweep(
@@ -47,7 +51,7 @@ def sweep(
 
     Example:
         >>> def run(mobility, start):
-        ...     equation = js.AllenCahn(eps=1.0, mobility=mobility)
+        ...     equation = js.AllenCahn(eps=2.0, mobility=mobility)
         ...     return {"u": js.solve(equation, js.Grid(4), jnp.full(4, start), [0, 1], dt=1).final}
         >>> dataset = js.sweep(run, {"mobility": [0.5, 1.0], "start": [0.1, 0.5, 0.9]})
         >>> dataset["u"].dims
@@ -57,7 +61,9 @@ def sweep(
     axes = _axes(parameters)
     columns = {name: _for_jax(name, values) for name, values in axes.items()}
     one_member = {name: jax.ShapeDtypeStruct((), values.dtype) for name, values in columns.items()}
-    member = trace(jax.tree_util.Partial(_outputs, run), one_member, derivatives=False)
+    member = as_data(
+        *program_of("run", "", jax.tree_util.Partial(_outputs, run), one_member), ruled=False
+    )
     shapes, sizes = member.program.result, [len(values) for values in axes.values()]
     dimensions, total = _dimensions(list(axes), shapes), math.prod(sizes)
     memory.require_room(
@@ -78,28 +84,42 @@ def sweep(
         for key, values in outputs.items():
             results[key][members] = values
 
+    doubted = {text: np.zeros(total, bool) for text in doubts_in(member.program.jaxpr)}
+
+    def computed(chosen: np.ndarray, *, outputs: bool) -> Iterator[_Batch]:
+        for members in (chosen[i : i + size] for i in range(0, chosen.size, size)):
+            # A ragged batch repeats its last member, so that it needs no program of its own.
+            where = np.unravel_index(np.pad(members, (0, size - members.size), "edge"), sizes)
+            values = {name: columns[name][i] for name, i in zip(columns, where, strict=True)}
+            padded, doubts = batches.run_batch(member, mesh, values, outputs)
+            for text, flags in doubts.items():
+                doubted[text][members] = np.asarray(flags)[: members.size]
+            yield members, {key: np.asarray(x)[: members.size] for key, x in padded.items()}
+
     saved = None if store is None else Store(store, axes, shapes, member.fingerprint())
     for batch in saved.batches() if saved else ():
         keep(*batch)
     _agree(done)
+    if doubted:
+        list(computed(np.flatnonzero(done), outputs=False))
     missing, leads = np.flatnonzero(~done), jax.process_index() == 0
-    if saved and leads and missing.size:
-        saved.open_for_writing()
-    with progress_bar("sweep", total, show=progress and leads, initial=int(done.sum())) as bar:
-        for members in (missing[i : i + size] for i in range(0, missing.size, size)):
-            # A ragged batch repeats its last member, so that it needs no program of its own.
-            where = np.unravel_index(np.pad(members, (0, size - members.size), "edge"), sizes)
-            values = {name: columns[name][i] for name, i in zip(columns, where, strict=True)}
-            padded = batches.run_batch(member, mesh, values)
-            outputs = {key: np.asarray(x)[: members.size] for key, x in padded.items()}
-            if saved and leads:
-                saved.write(members, outputs)
+    writes = saved if leads and missing.size else None
+    with (
+        writes.writing() if writes else contextlib.nullcontext(),
+        progress_bar("sweep", total, show=progress and leads, initial=int(done.sum())) as bar,
+    ):
+        for members, outputs in computed(missing, outputs=True):
+            if writes:
+                writes.write(members, outputs)
             keep(members, outputs)
             bar.update(members.size)
     _agree(done)
 
     if failed := total - int(results["ok"].sum()):
         warn(f"{failed} of {total} members of the sweep failed. They are false in its variable ok.")
+    for text, flags in doubted.items():
+        if (flags := flags & results["ok"]).any():
+            warn(f"{text} {_which(axes, flags.reshape(sizes))}")
     import xarray
 
     variables = {
@@ -107,6 +127,18 @@ def sweep(
         for key, values in results.items()
     }
     return xarray.Dataset(variables, coords=axes)
+
+
+def _which(axes: dict[str, np.ndarray], flags: np.ndarray) -> str:
+    """The members that are flagged, by the values that they take of each parameter."""
+    taken = []
+    for (name, values), indices in zip(axes.items(), flags.nonzero(), strict=True):
+        if len(values := values[np.unique(indices)]) < len(axes[name]):
+            listed = ", ".join(f"{value:.6g}" for value in values)
+            span = f"{len(values)} values from {values.min():.6g} to {values.max():.6g}"
+            taken.append(f"{name} = {listed if len(values) <= 8 else span}")
+    among = f", among those with {' and '.join(taken)}" if taken else ""
+    return f"This concerns {flags.sum()} of {flags.size} members of the sweep{among}."
 
 
 def _axes(parameters: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
@@ -133,7 +165,13 @@ def _for_jax(name: str, values: np.ndarray) -> np.ndarray:
 
 
 def _outputs(run: Callable[..., object], combination: dict[str, jax.Array]) -> dict[str, jax.Array]:
-    returned = run(**combination)
+    try:
+        returned = run(**combination)
+    except TypeError:
+        require_arguments(
+            "run", ", ".join(f"{name}=..." for name in combination), run, **combination
+        )
+        raise
     if not isinstance(returned, Mapping) or not all(isinstance(key, str) for key in returned):
         raise ValueError(f"run must return a dict of arrays, got {type(returned).__name__}.")
     outputs = {}

@@ -1,0 +1,95 @@
+"""Times that keep their precision however late the clock starts, and users' functions of them."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxstrang._base import Array, Number, PyTree, programs
+from jaxstrang._base.checks import is_traced
+from jaxstrang._base.pytree import pytree, replaced
+from jaxstrang._base.tracing import TracedFunction, as_data, program_of
+
+
+@pytree()
+class Time:
+    """The time `origin + elapsed`. In float32 that sum may not tell one step from the next."""
+
+    origin: Array
+    elapsed: Array
+
+    def __add__(self, dt: Number) -> Self:
+        return replaced(self, elapsed=self.elapsed + dt)
+
+
+@pytree()
+class FunctionOfTime:
+    """A user's function of t and more. Where it takes t − c, it gets (origin − c) + elapsed."""
+
+    function: TracedFunction
+    shifts: Array  # Each c that is known; and 0, if it uses t in another way too.
+
+    def __call__(self, t: Time, *arguments: PyTree) -> PyTree:
+        return self.function(t.origin, t.elapsed, *arguments)
+
+    def rounding(self, origin: Array) -> Array:
+        """The error that a start at `origin` brings to the times that it computes with."""
+        xp = jnp if is_traced(origin, self.shifts) else np
+        left = xp.minimum(xp.max(xp.abs(origin - self.shifts), initial=0), xp.abs(origin))
+        return left * np.finfo(origin.dtype).eps
+
+
+def trace_in_time(
+    name: str, usage: str, function: Callable[..., PyTree], dtype: np.dtype, *arguments: PyTree
+) -> FunctionOfTime:
+    """Like `trace`, for `function(t, *arguments)`."""
+    jaxpr, result, held = program_of(name, usage, function, _scalar(dtype), *arguments)
+    t, shifts = jaxpr.invars[len(held)], _shifts(jaxpr, len(held))
+    literals = _literals(shifts)
+    exact = known = [float(literal.val) for literal in literals]
+    if literals and dtype == np.float32:
+        # Those were rounded as they were traced. In float64 they are as they were written.
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+                wide = program_of(name, usage, function, _scalar(float), *arguments)[0]
+            found = [float(x.val) for x in _literals(_shifts(wide, len(held)))]
+            exact = found if np.array_equal(np.array(found, dtype), known) else known
+    lost = dict(zip(map(id, literals), np.subtract(exact, known).astype(dtype), strict=True))
+
+    origin, elapsed = core.Var(t.aval), core.Var(t.aval)
+    equations = [programs.spliced(lambda *parts: parts[0] + parts[1], [origin, elapsed], [t])]
+    for equation in jaxpr.eqns:
+        if any(equation is shift for shift in shifts):
+            rest = core.Literal(np.asarray(lost.get(id(equation.invars[1]), 0), dtype), t.aval)
+            parts = [origin, equation.invars[1], elapsed, rest]
+            equation = programs.spliced(_difference, parts, equation.outvars)
+        equations.append(equation)
+    inputs = [x for var in jaxpr.invars for x in ([origin, elapsed] if var is t else [var])]
+    split = programs.assembled(jaxpr, [*jaxpr.constvars, *inputs], equations, jaxpr.outvars)
+    uses_t = any(x is t for x in [*jaxpr.outvars, *(x for e in equations for x in e.invars)])
+    traced = as_data(split, result, [*jaxpr.consts, *held])
+    return FunctionOfTime(traced, np.array(exact + [0.0] * uses_t, dtype))
+
+
+def _scalar(dtype: np.dtype | type) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((), dtype)
+
+
+def _shifts(jaxpr: programs.Jaxpr, place: int) -> list[core.JaxprEqn]:
+    """The equations that subtract one number from the input in that place."""
+    t, subtractions = jaxpr.invars[place], (e for e in jaxpr.eqns if e.primitive.name == "sub")
+    return [e for e in subtractions if e.invars[0] is t and not e.invars[1].aval.shape]
+
+
+def _literals(shifts: list[core.JaxprEqn]) -> list[core.Literal]:
+    return [atom for e in shifts if isinstance(atom := e.invars[1], core.Literal)]
+
+
+def _difference(origin: Array, shift: Array, elapsed: Array, rest: Array) -> Array:
+    # The barrier keeps XLA from regrouping the terms.
+    return jax.lax.optimization_barrier(origin - shift) + (elapsed - rest)

@@ -1,0 +1,133 @@
+"""Running and rewriting the programs that JAX traces."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jaxstrang._base import Array, PyTree, quirks
+
+# JAX's own classes for these change from one release to the next, and their stubs say little.
+Jaxpr = Any
+Atom = Any  # A variable or a literal.
+# An inner program, its inputs and something extra → its outputs and the next extra.
+Call = Callable[[Jaxpr, Sequence[Array], PyTree], tuple[list[jax.Array], PyTree]]
+
+
+def evaluate(jaxpr: Jaxpr, inputs: Sequence[Array]) -> list[jax.Array]:
+    closed = jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, ())
+    return core.jaxpr_as_fun(closed)(*inputs)
+
+
+def assembled(
+    like: Jaxpr, inputs: list[core.Var], equations: list[core.JaxprEqn], outputs: list[Atom]
+) -> Jaxpr:
+    """A program with no constants, and the effects of another."""
+    origin = like.debug_info.with_unknown_names()
+    return core.Jaxpr([], inputs, outputs, equations, like.effects, origin)
+
+
+def spliced(
+    function: Callable[..., PyTree], inputs: list[Atom], outputs: list[core.Var]
+) -> core.JaxprEqn:
+    """The equation `outputs = function(*inputs)`."""
+    (equation,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in inputs)).eqns
+    return equation.replace(invars=inputs, outvars=outputs)
+
+
+def inner_programs(equation: core.JaxprEqn) -> list[Jaxpr]:
+    values = (x for p in equation.params.values() for x in (p if type(p) is tuple else [p]))
+    return [value for value in values if hasattr(value, "eqns")]
+
+
+def all_equations(jaxpr: Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Those of a program and of every program within it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_programs(equation):
+            yield from all_equations(inner)
+
+
+def is_control_flow(equation: core.JaxprEqn) -> bool:
+    per_platform = equation.params.get("branches_platforms")
+    return equation.primitive.name in ("scan", "while", "cond", "remat2") and not per_platform
+
+
+def replay(
+    equation: core.JaxprEqn, inputs: Sequence[PyTree], call: Call, extra: PyTree = ()
+) -> tuple[list[jax.Array], PyTree]:
+    """Run a piece of control flow, with `call` for its inner programs and `extra` carried along."""
+    name, params = equation.primitive.name, equation.params
+    if name == "cond":
+        branches = [functools.partial(call, branch) for branch in params["branches"]]
+        return lax.switch(inputs[0], branches, inputs[1:], extra)
+    if name == "remat2":
+        options = {"prevent_cse": bool(np.any(params["prevent_cse"])), "policy": params["policy"]}
+        return jax.checkpoint(functools.partial(call, params["jaxpr"]), **options)(inputs, extra)
+    if name == "while":
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return lax.while_loop(
+            lambda c: call(params["cond_jaxpr"], [*inputs[:first], *c[0]], c[1])[0][0],
+            lambda c: call(params["body_jaxpr"], [*inputs[first:second], *c[0]], c[1]),
+            (list(map(jnp.asarray, inputs[second:])), extra),
+        )
+    fixed, carried = quirks.scan_layout(params)
+
+    def body(carry: PyTree, items: list[jax.Array]) -> tuple[PyTree, list[jax.Array]]:
+        outputs, extra = call(params["jaxpr"], [*inputs[:fixed], *carry[0], *items], carry[1])
+        return (outputs[:carried], extra), outputs[carried:]
+
+    start, items = list(inputs[fixed : fixed + carried]), list(inputs[fixed + carried :])
+    options = {key: params[key] for key in ("length", "reverse", "unroll")}
+    (end, extra), stacked = lax.scan(body, (start, extra), items, **options)
+    return [*end, *stacked], extra
+
+
+def lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Array]]:
+    """The program with its constants and floating-point numbers as its first inputs, and those.
+
+    It then serves for any values of them. What is under `jax.jit` is JAX's own to compile.
+    """
+    taken = dict(zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True))
+
+    def as_input(value: Array, aval: Any) -> core.Var:
+        taken[variable := core.Var(aval)] = value
+        return variable
+
+    def lift(atom: Atom) -> Atom:
+        if hasattr(atom, "val") and jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return as_input(np.asarray(atom.val, atom.aval.dtype), atom.aval)
+        return atom
+
+    def rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
+        inputs = equation.invars
+        if equation.primitive.name == "pow" and 2 * getattr(inputs[1], "val", np.nan) % 1 == 0:
+            return equation.replace(invars=[lift(inputs[0]), inputs[1]])  # XLA has faster ways.
+        inputs = list(map(lift, inputs))
+        inner = {x: lifted(x) for x in inner_programs(equation) if is_control_flow(equation)}
+        values = [numbers for _, numbers in inner.values()]
+        if not any(values):
+            return equation.replace(invars=inputs)
+
+        def run(*operands: jax.Array) -> list[jax.Array]:
+            numbers = jax.tree.unflatten(jax.tree.structure(values), operands[len(inputs) :])
+            given = dict(zip(inner, numbers, strict=True))
+
+            def call(x: Jaxpr, arguments: Sequence[Array], extra: PyTree) -> PyTree:
+                return evaluate(inner[x][0], [*given[x], *arguments]), extra
+
+            return replay(equation, operands[: len(inputs)], call)[0]
+
+        avals = (
+            v.aval for program, numbers in inner.values() for v in program.invars[: len(numbers)]
+        )
+        more = map(as_input, jax.tree.leaves(values), avals)
+        return spliced(run, [*inputs, *more], equation.outvars)
+
+    equations, outputs = list(map(rewritten, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
+    return assembled(jaxpr, [*taken, *jaxpr.invars], equations, outputs), list(taken.values())
