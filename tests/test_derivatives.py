@@ -17,7 +17,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 GRID = js.Grid(24)
 U0 = reference.rough(24, 0.9) * (np.arange(24) > 14)  # Wide enough for zeros to outlive a stencil.
 DIRECTION, WEIGHTS = reference.rough((2, 24), seed=1)
-POINT = np.array([0.2, 0.3, 1.1, 0.8, 0.0])  # ε, θ, θc, mobility, and a move of u0
+POINT = np.array([0.22, 0.3, 1.1, 0.8, 0.0])  # ε, θ, θc, mobility, and a move of u0
 DT = 0.02
 
 PATHS = {
@@ -209,7 +209,7 @@ def test_an_undefined_energy_has_a_nan_gradient(energy):
     assert np.isnan(jax.grad(of)(0.2))
 
 
-@pytest.mark.parametrize("point", [(-0.2, 0.3, DT), (0.2, 1.5, DT), (0.2, 0.3, 5.0)])
+@pytest.mark.parametrize("point", [(-0.3, 0.3, DT), (0.3, 1.5, DT), (0.3, 0.3, 5.0)])
 def test_a_bad_value_under_an_eager_grad_gives_nan(point):
     def run(eps, theta, dt):
         return js.step(js.AllenCahn(eps=eps, potential=js.Logarithmic(theta=theta)), GRID, U0, dt)[
