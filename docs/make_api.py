@@ -11,9 +11,10 @@ import jaxstrang as js
 
 PAGE = pathlib.Path(__file__).with_name("api.md")
 TOPICS = {
-    "The problem": "Grid Dirichlet AllenCahn DoubleWell Logarithmic CustomPotential",
-    "Methods": "Strang PRRK ExactFlow Extrapolated ETDRK4",
-    "Solving": "solve step Solution energy modified_energy Status SolveError JaxstrangWarning",
+    "The problem": "Grid Dirichlet AllenCahn CahnHilliard DoubleWell Logarithmic CustomPotential",
+    "Methods": "Strang PRRK ExactFlow Extrapolated ETDRK4 Implicit",
+    "Solving": "solve step Solution energy chemical_potential modified_energy Status SolveError "
+    "JaxstrangWarning",
     "Studies": "fit Fit sweep",
     "Files": "to_xarray save load read_field",
 }

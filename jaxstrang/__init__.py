@@ -1,4 +1,4 @@
-"""A differentiable Allen-Cahn solver in JAX."""
+"""A differentiable phase-field solver in JAX."""
 
 import importlib
 from types import ModuleType
@@ -9,6 +9,8 @@ from jaxstrang._base.errors import JaxstrangWarning as JaxstrangWarning
 from jaxstrang._base.errors import SolveError as SolveError
 from jaxstrang._base.errors import Status as Status
 from jaxstrang._equations.allen_cahn import AllenCahn as AllenCahn
+from jaxstrang._equations.cahn_hilliard import CahnHilliard as CahnHilliard
+from jaxstrang._equations.energy import chemical_potential as chemical_potential
 from jaxstrang._equations.energy import energy as energy
 from jaxstrang._files.dataset import to_xarray as to_xarray
 from jaxstrang._files.netcdf import load as load
@@ -16,6 +18,7 @@ from jaxstrang._files.netcdf import save as save
 from jaxstrang._files.read_field import read_field as read_field
 from jaxstrang._methods.etdrk4 import ETDRK4 as ETDRK4
 from jaxstrang._methods.extrapolated import Extrapolated as Extrapolated
+from jaxstrang._methods.implicit import Implicit as Implicit
 from jaxstrang._methods.modified_energy import modified_energy as modified_energy
 from jaxstrang._methods.strang import Strang as Strang
 from jaxstrang._potentials.custom import CustomPotential as CustomPotential

@@ -93,8 +93,8 @@ def _interface_area(grid: Grid, indicator: jax.Array) -> jax.Array:
     def steepness(block: jax.Array) -> jax.Array:
         squares = jnp.zeros_like(block)
         for axis in halo.coupled_axes(grid):
-            neighbour = functools.partial(halo.shifted, halo.extend(grid, block, axis, 1), axis, 1)
-            squares += ((neighbour(1) - neighbour(-1)) / (2 * grid.spacing[axis])) ** 2
+            before, after = halo.neighbours(grid, block, axis)
+            squares += ((after - before) / (2 * grid.spacing[axis])) ** 2
         # Kept off the root's infinite slope, in a way that still passes NaN on.
         flat = squares < float(np.finfo(block.dtype).tiny) ** 0.5
         return jnp.where(flat, 0 * block, jnp.sqrt(jnp.where(flat, 1, squares)))

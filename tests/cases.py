@@ -80,6 +80,37 @@ def driven_rate(p, grid, t, u):
     return allen_cahn_rate(lambda p, u: p[2] * u - u**3)(p, grid, t, u) + source
 
 
+def cahn_hilliard(p, units, potential, shape=None, source=None):
+    eps, scale = p[0] * (units.length * units.energy**0.5), units.length**2 / units.time
+    scale = scale / units.energy / 20
+    mobility = (lambda u: p[1] * scale * shape(u)) if shape else p[1] * scale
+    return js.CahnHilliard(eps=eps, mobility=mobility, potential=potential, source=source)
+
+
+def degenerate(p, units):
+    def source(t, x, y):
+        turn = 2 * np.pi / 6 * (x / units.length)  # It has no mean.
+        return jnp.cos((t - units.start) / units.time) * jnp.cos(turn) / (100 * units.time)
+
+    return cahn_hilliard(p, units, logarithmic(p, units), lambda u: 1 - u**2, source)
+
+
+def degenerate_rate(p, grid, t, u):
+    force, mobility = p[3] * u - p[2] * np.arctanh(u), p[1] * (1 - u**2) / 20
+    source = np.cos(t) * np.cos(2 * np.pi / 6 * np.asarray(grid.coords()[0])) / 100
+    return reference.cahn_hilliard_rate(grid, u, p[0], force, mobility) + source
+
+
+def lopsided(p, units):
+    potential = driven(p, units).potential
+    return cahn_hilliard(p, units, potential, lambda u: 1 + p[3] * u / 8)
+
+
+def lopsided_rate(p, grid, t, u):
+    mobility = p[1] * (1 + p[3] * u / 8) / 20
+    return reference.cahn_hilliard_rate(grid, u, p[0], p[2] * u - u**3, mobility)
+
+
 @pytree()
 class Exchange(Equation):
     """aₜ = k (ℓ² Δa + b − a) and bₜ = k (2ℓ² Δb + a − b): a state that is no single array."""
@@ -136,6 +167,18 @@ LOGARITHMIC = Model(
     (1.0, 0.8, 0.3, 1.1),
 )
 DRIVEN = Model(driven, driven_rate, (1.2, 0.8, 0.9, 2.0), closed_over=(2, 3))
+SPINODAL = Model(
+    lambda p, units: cahn_hilliard(p, units._replace(energy=1.0), js.DoubleWell()),
+    lambda p, grid, t, u: reference.cahn_hilliard_rate(grid, u, p[0], u - u**3, p[1] / 20),
+    (0.8, 0.8),
+    conserved=lambda u: u,
+)
+DEGENERATE = Model(
+    degenerate, degenerate_rate, (1.0, 0.3, 0.3, 1.1), closed_over=(1,), conserved=lambda u: u
+)
+LOPSIDED = Model(
+    lopsided, lopsided_rate, (1.2, 0.2, 0.9, 2.0), closed_over=(1, 2, 3), conserved=lambda u: u
+)
 EXCHANGE = Model(
     lambda p, units: Exchange(p[0] * units.length, p[1] / units.time),
     exchange_rate,
@@ -151,6 +194,7 @@ PATCH = reference.rough(LINE.shape, 0.9) * (np.arange(24) > 14)[:, None]
 PLANE = js.Grid((8, 3), bounds=[(0, 6), (0, 2)], boundary=["neumann", "periodic"])
 HELD = js.Grid((4, 3), bounds=(0, 3), boundary=[js.Dirichlet(0.5, -0.8), "periodic"])
 SPECTRAL = js.Grid((8, 3), bounds=[(0, 6), (0, 2)], laplacian="spectral")
+WAVY = dataclasses.replace(PLANE, laplacian="spectral")
 ROUGH = reference.rough(PLANE.shape, 0.9)
 PAIR = dict(zip("ab", reference.rough((2, *PLANE.shape), seed=2), strict=True))
 STENCIL = js.Strang(diffusion="stencil")
@@ -162,6 +206,9 @@ CASES = {
     "logarithmic-newton": Case(LOGARITHMIC, NEWTON, 2, PLANE, ROUGH),
     "extrapolated": Case(DOUBLE_WELL, js.Extrapolated(order=4), 4, SPECTRAL, ROUGH),
     "driven-etdrk4": Case(DRIVEN, js.ETDRK4(), 4, HELD, reference.rough(HELD.shape)),
+    "spinodal": Case(SPINODAL, js.Implicit(), 4, PLANE, ROUGH),
+    "degenerate": Case(DEGENERATE, js.Implicit(), 4, WAVY, ROUGH),
+    "lopsided-etdrk4": Case(LOPSIDED, js.ETDRK4(), 4, PLANE, ROUGH),
     "pair": Case(EXCHANGE, js.Strang(), 2, SPECTRAL, PAIR),
 }
 QUICK = ("double-well", "pair")

@@ -54,6 +54,34 @@ def laplacian(grid, u):
     )
 
 
+def inflow(grid, m, mu):
+    """∇·(m ∇μ), line by line, on the field and its mirror image where there are walls."""
+
+    def of_line(axis, m, mu):
+        size, h = len(m), grid.spacing[axis]
+        if grid.boundary[axis] != "periodic":
+            m, mu = np.append(m, m[::-1]), np.append(mu, mu[::-1])
+        n = len(m)
+        if grid.laplacian == "finite_difference":
+            flux = (m + np.roll(m, -1)) / 2 * (np.roll(mu, -1) - mu) / h
+            return (flux - np.roll(flux, 1))[:size] / h
+        k, zigzag = 2 * np.pi * np.fft.fftfreq(n, h), (-1) ** np.arange(n) * (n % 2 == 0)
+        slope = np.fft.ifft(1j * k[:, None] * np.fft.fft(np.eye(n), axis=0), axis=0).real
+        shortest = m.mean() * (np.pi / h) ** 2 * zigzag * (zigzag @ mu) / n
+        return (slope @ (m * (slope @ mu)) - shortest)[:size]
+
+    total = np.zeros(grid.shape)
+    for axis in range(grid.ndim):
+        out, ms, mus = (np.moveaxis(x, axis, -1) for x in (total, m + 0 * mu, mu))
+        for index in np.ndindex(out.shape[:-1]):
+            out[index] += of_line(axis, ms[index], mus[index])
+    return total
+
+
+def cahn_hilliard_rate(grid, u, eps, force, mobility):
+    return inflow(grid, np.maximum(mobility, 0), -(eps**2) * laplacian(grid, u) - force)
+
+
 def heat(grid, u, spread):
     for axis in range(grid.ndim):
         u = apply_along(scipy.linalg.expm(spread * axis_matrix(grid, axis)), u, axis)

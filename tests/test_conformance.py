@@ -31,10 +31,6 @@ def over_cases(where=lambda case: True):
     return pytest.mark.parametrize("case", chosen)
 
 
-def not_yet(reason):
-    return pytest.mark.xfail(strict=True, reason=reason)
-
-
 def equation_of(case, p=None, units=Units()):
     return case.model.build(case.model.point if p is None else p, units)
 
@@ -290,12 +286,6 @@ def test_a_conserved_mean_drifts_by_round_off_only(case):
     for solution in (long_steps, loose):
         means = np.mean(case.model.conserved(solution.check().us), axis=(-2, -1))
         assert_allclose(means, means[0], rtol=0, atol=1e-13)
-
-
-@not_yet("No public equation conserves a mean.")
-def test_a_public_equation_is_among_those_that_conserve():
-    conserving = [equation_of(case) for case in CASES.values() if case.model.conserved]
-    assert any(type(equation).__name__ in js.__all__ for equation in conserving)
 
 
 # Bad values known at the call

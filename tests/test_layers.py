@@ -60,11 +60,11 @@ def test_the_last_layer_uses_the_solver_as_a_user_would(part):
     assert parts_used_by(part) <= {"", "_base"}
 
 
-def test_the_solver_names_a_method_only_as_a_default():
+def test_the_solver_names_no_method():
     used = {
         name for name in imports_of("_solver") if re.match(r"jaxstrang._methods.(?!prot)", name)
     }
-    assert {name.split(".")[-1] for name in used} == {"Strang", "Extrapolated"}
+    assert {name.split(".")[-1] for name in used} == {"method_for"}
 
 
 def names_in(path):
@@ -74,7 +74,8 @@ def names_in(path):
 
 
 def test_only_its_layer_the_paper_and_the_flags_name_an_equation():
-    equations = {n for n in jaxstrang.__all__ if getattr(jaxstrang, n) in Equation.__subclasses__()}
+    classes = {n: x for n in jaxstrang.__all__ if isinstance(x := getattr(jaxstrang, n), type)}
+    equations = {name for name, cls in classes.items() if issubclass(cls, Equation)}
     naming = {str(p.relative_to(ROOT)) for p in SOURCES if equations & set(names_in(p))}
     elsewhere = {path for path in naming if not path.startswith(("_equations", "paper"))}
     assert elsewhere == {"__init__.py", "_cli/run_flags.py"}

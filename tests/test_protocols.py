@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 DTS = 0.02, 0.01
 
 
-@pytest.mark.parametrize("method", [js.Extrapolated(order=4), js.ETDRK4()], ids=repr)
+@pytest.mark.parametrize("method", [js.Extrapolated(order=4), js.ETDRK4(), js.Implicit()], ids=repr)
 def test_the_methods_of_high_order_take_a_state_of_several_fields(method):
     case, equation = CASES["pair"], CASES["pair"].model.build((0.8, 1.5), Units())
     runs = [js.solve(equation, case.grid, case.u0, [0, 1], dt=dt, method=method) for dt in DTS]
@@ -78,9 +78,7 @@ class DecayOnGrid(Dynamics):
 def test_the_least_equation_is_solved_saved_and_drawn(tmp_path):
     grid = js.Grid(8, laplacian="spectral")
     u0 = np.sin(grid.coords()[0])
-    js.save(
-        tmp_path / "run.nc", js.solve(Decay(2.0), grid, u0, [0, 1], dt=0.01, method=js.ETDRK4())
-    )
+    js.save(tmp_path / "run.nc", js.solve(Decay(2.0), grid, u0, [0, 1], dt=0.01))
     run = js.load(tmp_path / "run.nc")
     assert run.equation == Decay(2.0)
     assert_allclose(run.final, np.exp(-3) * u0, atol=1e-9)
@@ -92,7 +90,7 @@ def test_the_least_equation_is_solved_saved_and_drawn(tmp_path):
 @pytest.mark.parametrize(
     ("message", "call"),
     [
-        ("cannot split.*ETDRK4", lambda *problem: js.step(*problem, 0.1)),
+        ("cannot split.*ETDRK4", lambda *problem: js.step(*problem, 0.1, method=js.Strang())),
         ("no energy", js.energy),
         ("no interface", lambda equation, grid, u: js.initial.spheres(equation, grid, 1, 1)),
     ],

@@ -37,6 +37,11 @@ class FunctionOfTime:
     def __call__(self, t: Time, *arguments: PyTree) -> PyTree:
         return self.function(t.origin, t.elapsed, *arguments)
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether it makes no use of t."""
+        return not self.shifts.size
+
     def rounding(self, origin: Array) -> Array:
         """The error that a start at `origin` brings to the times that it computes with."""
         xp = jnp if is_traced(origin, self.shifts) else np

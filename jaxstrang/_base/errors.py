@@ -33,7 +33,10 @@ CAUSES = {
     Status.INVALID_FIELD: "u0 is not finite or lies outside the potential's domain",
     Status.INVALID_TIMES: "the times are out of order or not finite, or dt or tol is not positive",
     Status.STEP_TOO_LARGE: "the implicit stages have no unique solution; take a smaller dt",
-    Status.NOT_CONVERGED: "the reaction missed its tolerance; allow more iterations or loosen tol",
+    Status.NOT_CONVERGED: (
+        "an iteration missed its tolerance; take a smaller dt, or allow the reaction more "
+        "iterations or loosen its tol"
+    ),
     Status.BLOW_UP: "the field blew up or the step is unstable; take a smaller dt",
     Status.MAX_STEPS: "max_steps was spent; raise it",
     Status.TOLERANCE_UNREACHABLE: "no step can meet tol in this precision; loosen it",

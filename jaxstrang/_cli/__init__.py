@@ -24,7 +24,7 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
-    parser = _Parser(prog="jaxstrang", description="A differentiable Allen-Cahn solver.")
+    parser = _Parser(prog="jaxstrang", description="A differentiable phase-field solver.")
     parser.add_argument("--version", action="version", version=f"jaxstrang {js.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     paper.add_command(commands)

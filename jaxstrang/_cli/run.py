@@ -20,6 +20,7 @@ _EXAMPLES = """\
 examples:
   jaxstrang run --shape 256 256 --eps 0.03 --end 50 --out coarsening
   jaxstrang run grains.png --value-range 0 255 --theta 0.3 --boundary neumann --out grains
+  jaxstrang run --equation cahn-hilliard --mean -0.3 --end 100 --out droplets
   jaxstrang run --out coarsening --resume
   jaxstrang run --out coarsening --resume --end 100
 """

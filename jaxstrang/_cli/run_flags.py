@@ -18,14 +18,17 @@ _METHODS: dict[str, Callable[..., object]] = {
     "exact": lambda: js.Strang(reaction=js.ExactFlow()),
     "extrapolated": js.Extrapolated,
     "etdrk4": js.ETDRK4,
+    "implicit": js.Implicit,
 }
+_EQUATIONS = {"allen-cahn": js.AllenCahn, "cahn-hilliard": js.CahnHilliard}
 _MOST_SNAPSHOTS = 10**5  # Their names have five digits.
-_NOISE = {"shape": [128, 128], "seed": 0, "amplitude": 0.05, "correlation_length": 0.0}
+_NOISE = {"shape": [128, 128], "seed": 0, "amplitude": 0.05, "correlation_length": 0.0, "mean": 0.0}
 _FILE = dict.fromkeys(["variable", "value_range", "header"])
 DEFAULTS: Settings = {
     **_NOISE,
     **_FILE,
     **dict.fromkeys(["file", "theta", "theta_c", "bounds", "method", "order", "dt", "tol"]),
+    "equation": "allen-cahn",
     "eps": 0.1,
     "mobility": 1.0,
     "boundary": ["periodic"],
@@ -52,7 +55,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="(0)")
     add("--amplitude", type=float, help="the standard deviation (0.05)")
     add("--correlation-length", type=float, metavar="L", help="(0)")
+    add("--mean", type=float, help="(0)")
     add = group("equation")
+    add("--equation", choices=list(_EQUATIONS), help="(allen-cahn)")
     add("--eps", type=float, help="(0.1)")
     add("--mobility", type=float, help="(1)")
     add("--theta", type=float, help="use the logarithmic potential, not the double well")
@@ -73,10 +78,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--laplacian", choices=["finite_difference", "spectral"], help="(finite_difference)")
     add = group("method and times")
-    add("--method", choices=list(_METHODS), help="(strang; extrapolated with --tol)")
+    add(
+        "--method",
+        choices=list(_METHODS),
+        help="(strang; extrapolated with --tol; implicit for cahn-hilliard)",
+    )
     add("--order", type=int, choices=[4, 6, 8], help="of extrapolated (6)")
     add("--dt", type=float, help="the step (0.01)")
-    add("--tol", type=float, help="adaptive steps, in place of --dt")
+    add("--tol", type=float, help="adaptive steps, in place of --dt (1e-4 for implicit)")
     add("--end", type=float, metavar="T", help="the final time (10)")
     add("--snapshots", type=int, metavar="N", help="how many to save after the start (10)")
     add("--float32", action="store_true", help="work in float32, not float64")
@@ -87,13 +96,15 @@ def settings_from(given: Settings) -> Settings:
     settings = DEFAULTS | given
     idle = set(_NOISE if settings["file"] else _FILE)
     idle |= {"theta_c"} if settings["theta"] is None else set()
-    if settings["method"] is None:
+    if settings["method"] is None and settings["equation"] != "allen-cahn":
+        settings["method"] = "implicit"
+    elif settings["method"] is None:
         settings["method"] = "strang" if settings["tol"] is None else "extrapolated"
     idle |= {"order"} if settings["method"] != "extrapolated" else set()
     if ignored := sorted(idle & set(given)):
         raise ValueError(f"{flag(ignored[0])} has no effect with the other flags given.")
     if settings["tol"] is None and settings["dt"] is None:
-        settings["dt"] = 0.01
+        settings |= {"tol": 1e-4} if settings["method"] == "implicit" else {"dt": 0.01}
     for name in ("dt", "end", "snapshots"):
         if settings[name] is not None and not 0 < settings[name] < math.inf:
             raise ValueError(f"{flag(name)} must be positive, got {settings[name]}.")
@@ -116,11 +127,15 @@ def problem(settings: Settings) -> Problem:
             )
     else:
         grid = _grid(settings["shape"], settings)
-        shape_of_noise = {name: settings[name] for name in ("amplitude", "correlation_length")}
+        shape_of_noise = {
+            name: settings[name] for name in ("amplitude", "correlation_length", "mean")
+        }
         u0 = js.initial.noise(grid, settings["seed"], **shape_of_noise)
     temperatures = {k: settings[k] for k in ("theta", "theta_c") if settings[k] is not None}
     potential = js.Logarithmic(**temperatures) if temperatures else js.DoubleWell()
-    equation = js.AllenCahn(eps=settings["eps"], mobility=settings["mobility"], potential=potential)
+    equation = _EQUATIONS[settings["equation"]](
+        eps=settings["eps"], mobility=settings["mobility"], potential=potential
+    )
     order = {"order": settings["order"]} if settings["order"] else {}
     return equation, grid, u0, _METHODS[settings["method"]](**order)
 

@@ -13,7 +13,8 @@ import jaxstrang as js
 from jaxstrang._base.storage import replacing, require_version
 from jaxstrang._cli.run_flags import DEFAULTS, Settings
 
-_FORMAT = 2  # It adds `later_ends`. A run without them is still written in format 1.
+_FORMAT = 2  # A run that needs nothing of it is still written in format 1.
+_SINCE_FORMAT_2 = ("later_ends", "equation", "mean")
 _SNAPSHOTS = "snapshot-" + "[0-9]" * 5 + ".nc"
 
 
@@ -37,7 +38,8 @@ def read_settings(out: pathlib.Path) -> Settings:
 
 
 def write_settings(path: pathlib.Path, settings: Settings) -> None:
-    version = _FORMAT if "later_ends" in settings else 1
+    newer = any(settings.get(name) != DEFAULTS.get(name) for name in _SINCE_FORMAT_2)
+    version = _FORMAT if newer or settings["method"] == "implicit" else 1
     with replacing(path) as partial:
         partial.write_text(json.dumps({"version": version, "settings": settings}, indent=1))
 

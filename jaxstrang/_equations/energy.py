@@ -1,4 +1,4 @@
-"""The free energy."""
+"""The free energy and its derivative."""
 
 import jax
 from jax.typing import ArrayLike
@@ -8,7 +8,7 @@ from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import dtype_of
 from jaxstrang._equations.protocol import Dynamics, Energy, Equation, as_state, discretise
-from jaxstrang._space.grid import Grid, for_each_field
+from jaxstrang._space.grid import Grid, for_each_field, jit_on_grid
 
 
 def energy(equation: Equation, grid: Grid, u: ArrayLike) -> jax.Array:
@@ -36,8 +36,33 @@ def _energy(dynamics: Dynamics, valid: Bool, u: State) -> jax.Array:
     return of_each_state(dynamics.energy, dynamics, valid, u)
 
 
+def chemical_potential(equation: Equation, grid: Grid, u: ArrayLike) -> jax.Array:
+    """μ = δE/δu = −ε² Δu + F′(u), with the grid's own Laplacian.
+
+    Args:
+        equation: Gives ε and F.
+        grid: The grid that `u` is on.
+        u: A field, which may have leading axes.
+
+    Returns:
+        An array like `u`; NaN for a field on which F is not defined. With `Logarithmic` it is
+        infinite where |u| = 1.
+
+    Example:
+        >>> js.chemical_potential(js.CahnHilliard(eps=0.1), js.Grid(2), [0.5, 0.5]).tolist()
+        [-0.375, -0.375]
+    """
+    state = as_state(equation, grid, "u", u, stacked=True)
+    return _chemical_potential(*discretise(equation, grid, dtype_of(state), forced=False), state)
+
+
+@jit_on_grid
+def _chemical_potential(dynamics: Dynamics, valid: Bool, u: State) -> State:
+    return of_each_state(dynamics.chemical_potential, dynamics, valid, u)
+
+
 def of_each_state(of: Energy, dynamics: Dynamics, valid: Bool, u: State, *more: Array) -> jax.Array:
-    """An energy of each of a stack of states, with NaN where the equation is not defined."""
+    """A function of each of a stack of states, with NaN where the equation is not defined."""
 
     def checked(u: State) -> jax.Array:
         admitted = dynamics.admits("u", jax.tree.map(checks.largest_magnitude, u))

@@ -14,7 +14,9 @@ from jaxstrang._base.clock import FunctionOfTime, Time
 from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.settings import Parameters, by_name, in_range
+from jaxstrang._equations.stage import Stage
 from jaxstrang._space.grid import Grid, as_field
+from jaxstrang._space.modes import to_modes
 
 if TYPE_CHECKING:
     from jaxstrang._potentials.protocol import Bulk
@@ -45,6 +47,13 @@ class Equation(Parameters, abc.ABC):
     def _phases(self) -> tuple[Number, Number] | None:
         return None
 
+    def _keeps_phases(self) -> bool:
+        """Whether a field that lies between them stays there."""
+        return False
+
+    def _usual_method(self, adaptive: bool) -> str:
+        return "Implicit"
+
 
 def as_state(equation: Equation, grid: Grid, name: str, u: object, *, stacked: bool) -> State:
     """A user's `u` as a state of the equation, or as a stack of them."""
@@ -61,10 +70,22 @@ def discretise(equation: Equation, grid: Grid, dtype: np.dtype, forced: bool) ->
     return checks.cast(equation, dtype)._discretise(grid, dtype), valid
 
 
+def usual_method(equation: Equation, adaptive: bool) -> str:
+    """The name of the method that suits it."""
+    checks.require_type("equation", equation, Equation, "js.AllenCahn(eps=0.1)")
+    return equation._usual_method(adaptive)
+
+
 def phases(equation: Equation) -> tuple[float, float] | None:
-    """The interval that a field stays in, if there is one."""
+    """The two values that a field separates into, if there are such."""
     ends = equation._phases()
     return ends and (float(np.min(ends[0])), float(np.max(ends[1])))
+
+
+def bound(equation: Equation) -> float | None:
+    """That of |u|, if the equation has a maximum principle."""
+    ends = phases(equation) if equation._keeps_phases() else None
+    return ends and max(map(abs, ends))
 
 
 class Workload(enum.Enum):
@@ -106,10 +127,24 @@ class Dynamics(abc.ABC):
 
     def remainder_flow(self, reaction: "Reaction | None") -> Flow:
         """What a splitting needs, computed in the way that it asks for."""
-        raise NotOffered("Strang and Extrapolated cannot split this equation. Use ETDRK4.")
+        raise NotOffered(
+            "Strang and Extrapolated cannot split this equation. Use Implicit or ETDRK4."
+        )
+
+    def drive(self, t: Time, u: State, dt: jax.Array) -> State:
+        """The modes of dt·N. That is free of units, so no product underflows in reverse mode."""
+        parts, rates = self.linear_part(), self.remainder(t, u)
+        return jax.tree.map(lambda part, rate: to_modes(part.grid, dt * rate), parts, rates)
+
+    def stage(self, t: Time, u: State, h: jax.Array) -> Stage:
+        """What an implicit method needs."""
+        return Stage(self, t, u, h)
 
     def energy(self, u: State) -> jax.Array:
         raise NotOffered("This equation has no energy.")
+
+    def chemical_potential(self, u: State) -> State:
+        raise NotOffered("This equation has no energy, and so no chemical potential.")
 
     def modified_energy(self, reaction: "Reaction | None", dt: jax.Array) -> Energy:
         """What Strang splitting provably dissipates."""
@@ -123,6 +158,10 @@ class Dynamics(abc.ABC):
         """The rate at which N damps a disturbance at each point, which limits explicit steps."""
         down = jax.tree.map(lambda field: -jnp.ones_like(field), u)
         return jax.jvp(lambda u: self.remainder(t, u), (u,), (down,))[1]
+
+    def instability(self, t: Time, u: State) -> jax.Array:
+        """About the largest rate at which a disturbance of this state grows."""
+        return jax.tree.reduce(jnp.maximum, jax.tree.map(lambda x: -x.min(), self.damping(t, u)))
 
     def growth_time(self) -> Number:
         """The shortest time in which N can grow a disturbance e-fold."""
@@ -149,8 +188,8 @@ class Dynamics(abc.ABC):
         """Whether a solution, mirrored in each wall, is still a smooth solution."""
         return set(self.grid.boundary) <= {"periodic", "neumann"}
 
-    def warn_if_doubtful(self) -> Bool:
-        """Of what the grid cannot resolve, by way of `doubt`."""
+    def warn_if_doubtful(self, u: State) -> Bool:
+        """Of what the grid cannot resolve from this start, by way of `doubt`."""
         return True
 
     def warn_of_late_clock(self, origin: Array, dt: Array) -> Bool:

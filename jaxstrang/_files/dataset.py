@@ -18,7 +18,7 @@ from jaxstrang._space.grid import nodes
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = 1
+FORMAT = 2  # It adds equations that a reader of format 1 would take for the unnamed one.
 FORMAT_KEY = "jaxstrang_format"
 _CLASS_KEY = "jaxstrang_equation"
 _RESERVED = {"u", "t", "x", "y", "z", "observed_t", "theta", "theta_c"}
@@ -47,7 +47,7 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
     coords: dict[str, Any] = {"t": ("t", np.asarray(solution.ts), {"axis": "T"})}
     coords |= dict(zip(axes, nodes(solution.grid), strict=True))
     variables: dict[str, Any] = {"u": (("t", *axes), np.asarray(solution.us))}
-    attrs: dict[str, object] = {FORMAT_KEY: FORMAT}
+    attrs: dict[str, object] = {}
     for setting in (*_SETTINGS, "t_reached"):
         for name, value in settings.by_name(setting, getattr(solution, setting)).items():
             if callable(value) or isinstance(value, str):
@@ -57,6 +57,7 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
             else:
                 attrs[name] = float(value)
     attrs[_CLASS_KEY] = attrs.pop("equation")
+    attrs[FORMAT_KEY] = 1 if attrs[_CLASS_KEY] == UNNAMED else FORMAT
     attrs |= {"steps": int(solution.steps), "status": Status(int(solution.status)).name}
     if solution.observed_ts is not None:
         layout, arrays = observations.flatten(solution.observed, {*_RESERVED, *variables})
@@ -102,8 +103,9 @@ def _as_setting(value: object) -> object:
 def not_stored(*_: object) -> NoReturn:
     """What stands in the place of a function."""
     raise ValueError(
-        "This equation was loaded from a file, which cannot store its source or density. Give "
-        "that again, as in dataclasses.replace(equation, source=...) or (equation, potential=...)."
+        "This equation was loaded from a file, which cannot store its source or density, nor "
+        "any other function. Give that again, as in dataclasses.replace(equation, source=...), "
+        "(equation, potential=...) or (equation, mobility=...)."
     )
 
 

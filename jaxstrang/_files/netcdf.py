@@ -22,7 +22,7 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
 
     Args:
         path: The file to write or replace.
-        solution: One run, not a batch. A `source` or `density` function is not stored.
+        solution: One run, not a batch. Functions, such as a `source`, are not stored.
 
     Example:
         >>> solution = js.solve(js.AllenCahn(eps=1.0), js.Grid(8), jnp.ones(8), [0, 1], dt=0.25)

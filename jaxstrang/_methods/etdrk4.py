@@ -29,6 +29,8 @@ class ETDRK4(Method):
 
     The integral comes from four explicit evaluations of g = −F′. That is stable only for
     τ·F″(u) < 2.785, which is τ < 1.39 for the double well; beyond it the status is `BLOW_UP`.
+    For `CahnHilliard`, L = MΔ(S − ε² Δ), where S is half of the largest F″ between the bounds, or
+    θc. Any step is then stable while F″ < 2S.
 
     Example:
         >>> u = js.step(js.AllenCahn(eps=1.0), js.Grid(1), [0.5], 0.1, method=js.ETDRK4())
@@ -63,9 +65,7 @@ class _ETDRK4(Scheme):
                 # Past the limit the error may also stay bounded, and look like an answer.
                 damping = dynamics.damping(now.t + share * dt, u)
                 stable.append(jax.tree.map(lambda rate: dt * rate < _STABILITY_LIMIT, damping))
-                rate = dynamics.remainder(now.t + share * dt, u)
-                # Free of units, so that no product underflows in reverse mode.
-                return linear.modes.enter(jax.tree.map(lambda rate: dt * rate, rate))
+                return dynamics.drive(now.t + share * dt, u, dt)
 
             first = drive(u, 0)
             midway = each(_Weights.half_step, modes, first)

@@ -1,6 +1,5 @@
 """High order by extrapolation of Strang steps."""
 
-import operator
 from collections.abc import Callable
 from functools import partial
 
@@ -14,6 +13,7 @@ from jaxstrang._base.clock import Time
 from jaxstrang._base.doubts import doubt
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import assign, member, pytree
+from jaxstrang._base.vectors import plus
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Basis, Linear
 from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper
@@ -69,23 +69,22 @@ class _Extrapolated(Scheme):
 
         def advance(u: State, now: Moment) -> Outcome:
             (change,), status = combine(u, now.t)
-            return self.dynamics.confine(jax.tree.map(operator.add, u, change)), status
+            return self.dynamics.confine(plus(u, change)), status
 
         return Stepper(lambda u: u, advance, lambda u, workload: u)
 
-    def attempt(self, u: State, now: Moment, dt: jax.Array) -> Attempt:
+    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
         next_best = extrapolation_weights(range(2, self.order // 2 + 1))
         gap = {k: weight - next_best.get(k, 0) for k, weight in self.weights.items()}
         combine = self._combinations(dt, Workload.ONE_STEP, [self.weights, gap])
         (change, error), status = combine(u, now.t)
-        u = self.dynamics.confine(jax.tree.map(operator.add, u, change))
-        return Attempt(u, error, status, self.order - 1)
+        return Attempt(self.dynamics.confine(plus(u, change)), error, status, self.order - 1)
 
     def warn_if_doubtful(self, dt: Array | None) -> Bool:
         text = (
             f"Extrapolated is unlikely to reach order {self.order} with these walls: splitting "
             "falls to order 2 or less where the reaction or a source does not respect them. "
-            "ETDRK4 does better there."
+            "Implicit and ETDRK4 do better there."
         )
         return doubt(not self.dynamics.respects_walls(), text, text.format)
 

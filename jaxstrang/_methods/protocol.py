@@ -54,6 +54,8 @@ class Attempt(NamedTuple):
     error: State
     status: jax.Array
     error_order: int
+    longest: Number = jnp.inf  # For the next step.
+    notes: PyTree = None  # For `retake`.
 
 
 class Scheme(abc.ABC):
@@ -71,7 +73,7 @@ class Scheme(abc.ABC):
         carried, status = stepper.advance(stepper.enter(u), now)
         return stepper.read(carried, workload), status
 
-    def attempt(self, u: State, now: Moment, dt: jax.Array) -> Attempt:
+    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
         """Two half steps, with one whole step to gauge them."""
 
         def one_step(carry: PyTree, shares: jax.Array) -> tuple[PyTree, None]:
@@ -84,6 +86,18 @@ class Scheme(abc.ABC):
         (halves, whole, status), _ = lax.scan(one_step, (u, u, jnp.int32(0)), shares)
         error = jax.tree.map(lambda x, y: (x - y) / (2**self.order - 1), halves, whole)
         return Attempt(halves, error, status, self.order + 1)
+
+    def retake(
+        self,
+        trial: Attempt,
+        accepted: Bool,
+        u: State,
+        now: Moment,
+        dt: jax.Array,
+        tol: jax.Array | None,
+    ) -> State:
+        """An attempt once more, for its derivatives. If rejected, they need only be finite."""
+        return self.attempt(u, now, jnp.where(accepted, dt, 0), tol).u
 
     def admits(self, name: str, largest: PyTree) -> Bool:
         """Whether it can start from a state whose fields have these largest magnitudes."""

@@ -12,7 +12,7 @@ from jaxstrang._base import Array, Bool, Number, PyTree, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.derivatives import sparse_jvp
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
-from jaxstrang._base.tracing import as_partial, trace
+from jaxstrang._base.tracing import as_partial, at_every_point, trace_pointwise
 from jaxstrang._potentials.integrated_flow import integrated_flow
 from jaxstrang._potentials.protocol import AsField, Bulk, Potential, relative_width
 from jaxstrang._potentials.reaction import ExactFlow, Reaction
@@ -52,7 +52,7 @@ class CustomPotential(Potential):
 
     def density(self, u: ArrayLike) -> jax.Array:
         """F(u), point by point."""
-        return _everywhere(self._at, jnp.asarray(checks.as_array("u", u)))
+        return at_every_point(self._at, jnp.asarray(checks.as_array("u", u)))
 
     @property
     def bounds(self) -> tuple[Number, Number]:
@@ -63,12 +63,7 @@ class CustomPotential(Potential):
         return jnp.asarray(self._function(u)).astype(u.dtype)
 
     def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> Bulk:
-        function = trace("density", "u", self._function, jax.ShapeDtypeStruct((), dtype))
-        if getattr(function.program.result, "shape", None) != ():
-            raise ValueError(
-                f"density must map one number to one number, but gave {function.program.result}. "
-                "It cannot depend on position."
-            )
+        function = trace_pointwise("density", self._function, dtype)
         bulk = _Differentiated(replaced(self, _function=function), ())
         leaves = enumerate(jax.tree.leaves(bulk))
         return replaced(bulk, traced=tuple(i for i, leaf in leaves if checks.is_traced(leaf)))
@@ -83,13 +78,11 @@ class CustomPotential(Potential):
 @pytree("traced")
 class _Differentiated(Bulk):
     potential: CustomPotential
-    traced: tuple[
-        int, ...
-    ]  # The leaves that were traced at the call, and so may be differentiated.
+    traced: tuple[int, ...]  # The leaves that were traced at the call, and may be differentiated.
     has_odd_force = False
 
     def force(self, u: jax.Array) -> jax.Array:
-        return -_everywhere(jax.grad(self.potential._at), u)
+        return -at_every_point(jax.grad(self.potential._at), u)
 
     def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         return integrated_flow(self, tau, v, tol)
@@ -107,8 +100,8 @@ class _Differentiated(Bulk):
         return self._surveyed(2)
 
     def probe(self) -> list[PyTree] | None:
-        frozen, points = jax.lax.stop_gradient(self), _across(self, 2049, 1 / 8)
-        leaves = jax.tree.leaves(frozen)
+        frozen = jax.lax.stop_gradient(self)
+        leaves, points = jax.tree.leaves(frozen), frozen.across(2049, margin=1 / 8)
 
         def direction(index: int) -> jax.Array:
             leaf = leaves[index]
@@ -127,22 +120,12 @@ class _Differentiated(Bulk):
             return checks.known(_survey(self))[index]
 
 
-def _everywhere(function: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
-    for _ in range(u.ndim):
-        function = jax.vmap(function)
-    return function(u)
-
-
-def _across(bulk: Bulk, count: int, margin: float = 0.0) -> jax.Array:
-    low, high = jax.lax.stop_gradient(tuple(map(jnp.asarray, bulk.span())))
-    return low + (high - low) * np.linspace(-margin, 1 + margin, count, dtype=low.dtype)
-
-
 @bounded_jit
 def _survey(bulk: Bulk) -> jax.Array:
     """The largest g′ within the bounds, half the largest |g′|, and the width of an interface."""
-    bulk, u = jax.lax.stop_gradient(bulk), _across(bulk, 257)
-    density, slopes = bulk.potential.density(u), jax.jvp(bulk.force, (u,), (jnp.ones_like(u),))[1]
+    bulk = jax.lax.stop_gradient(bulk)
+    u = bulk.across(257)
+    density, slopes = bulk.potential.density(u), -bulk.curvature(u)
     slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
     peaks = jnp.pad((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:]), 1)
     peak = jnp.argmax(jnp.where(peaks, density, -jnp.inf))

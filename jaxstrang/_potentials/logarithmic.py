@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Array, Bool, Number, checks
+from jaxstrang._base import Array, Arrays, Bool, Number, checks
 from jaxstrang._base.derivatives import nan_unless, nudge, pointwise_derivatives
 from jaxstrang._base.newton import newton
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
@@ -130,6 +130,32 @@ class _FloryHuggins(Bulk):
         b = c * self.potential.theta + float(jnp.finfo(r.dtype).tiny) ** 0.5
         w = jnp.sign(r) * _monotone_start(a, b, abs(r))
         return jnp.tanh(newton(lambda w: a * jnp.tanh(w) + b * w - r, w, abs(r), tol, iterations))
+
+    def stabiliser(self, dtype: np.dtype) -> Number:
+        return jnp.max(self.potential.theta_c)
+
+    def unfolded(self, z: jax.Array, steepest: Number) -> Arrays:
+        # z is u up to the knee, and rises evenly with w = artanh u beyond it.
+        knee, slope = self._knee(steepest, z.dtype)
+        inner = jnp.where(abs(z) <= knee, z, jnp.sign(z) * knee)
+        w = jnp.arctanh(inner) + (z - inner) / slope
+        fall = jnp.exp(-2 * abs(w))
+        u = jnp.where(abs(z) <= knee, z, jnp.sign(z) * (1 - 2 * fall / (1 + fall)))
+        return u, self.potential.theta_c * u - self.potential.theta * w
+
+    def folded(self, u: jax.Array, steepest: Number) -> jax.Array:
+        (knee, slope), edge = self._knee(steepest, u.dtype), 1 - jnp.finfo(u.dtype).epsneg
+        inner = jnp.clip(u, -knee, knee)
+        return inner + slope * (jnp.arctanh(jnp.clip(u, -edge, edge)) - jnp.arctanh(inner))
+
+    def _knee(self, steepest: Number, dtype: np.dtype) -> Arrays:
+        """The u at which F″ reaches about `steepest`, and du/dw there."""
+        gap = lax.stop_gradient(self.potential.theta) / (2 * steepest)
+        knee = 1 - jnp.clip(gap, _ROUND_OFF * jnp.finfo(dtype).eps, 0.5)
+        return knee, (1 - knee) * (1 + knee)
+
+    def room(self, u: jax.Array) -> jax.Array:
+        return (1 - u) * (1 + u)
 
     def span(self) -> tuple[float, float]:
         return -1.0, 1.0

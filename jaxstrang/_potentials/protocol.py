@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Array, Bool, Number, PyTree, checks
+from jaxstrang._base import Array, Arrays, Bool, Number, PyTree, checks
 from jaxstrang._base.newton import newton
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.settings import Parameters
@@ -75,6 +76,30 @@ class Bulk(abc.ABC):
         scale = abs(r) + c * (high - low)  # Terms of this size may cancel in the force.
         return newton(lambda u: u - c * self.force(u) - r, r, scale, tol, iterations)
 
+    def curvature(self, u: jax.Array) -> jax.Array:
+        """F″(u)."""
+        return jax.jvp(self.force, (u,), (-jnp.ones_like(u),))[1]
+
+    def stabiliser(self, dtype: np.dtype) -> Number:
+        """Half of the largest F″ that a field is expected to meet."""
+        curvature = self.curvature(self.across(257, dtype))
+        return jnp.max(curvature, where=jnp.isfinite(curvature), initial=0) / 2
+
+    def unfolded(self, z: jax.Array, steepest: Number) -> Arrays:
+        """u and g(u), from an unknown z that may take any value.
+
+        If F has a limited domain, F′ rises with z no faster than about `steepest`.
+        """
+        return z, self.force(z)
+
+    def folded(self, u: jax.Array, steepest: Number) -> jax.Array:
+        """The z that unfolds to u."""
+        return u
+
+    def room(self, u: jax.Array) -> jax.Array:
+        """u may move by half of this and stay in the domain. It is 1 where nothing limits u."""
+        return jnp.ones_like(u)
+
     def energy_unit(self) -> Number:
         """The size of g′, which is 1 for the double well. No derivative passes through it."""
         return 1.0
@@ -91,6 +116,11 @@ class Bulk(abc.ABC):
     def span(self) -> tuple[Number, Number]:
         """An interval that holds the bounds, and shares their middle."""
         return self.potential.bounds
+
+    def across(self, count: int, dtype: np.dtype | None = None, margin: float = 0.0) -> jax.Array:
+        """Evenly spread values of u, over the span and a share of it on each side."""
+        low, high = (jnp.asarray(end, dtype) for end in self.span())
+        return low + (high - low) * np.linspace(-margin, 1 + margin, count, dtype=low.dtype)
 
     def pieces(self, dtype: np.dtype) -> Pieces:
         """How a table of a flow divides the values of u."""

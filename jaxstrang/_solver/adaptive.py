@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Array, State
+from jaxstrang._base import Array
 from jaxstrang._base.checkpoint import saved_for_reverse
 from jaxstrang._base.checks import cast
 from jaxstrang._base.clock import Time
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, pytree, select
+from jaxstrang._base.vectors import rms
 from jaxstrang._methods.protocol import Moment, Outcome, scheme_for
 from jaxstrang._solver.control import Controller, Position
 from jaxstrang._solver.problem import Problem
@@ -36,7 +37,7 @@ class AdaptiveSteps:
 
     def prepare(self, problem: Problem, schedule: Schedule, differentiable: bool) -> Controller:
         dynamics, dtype = problem.safe_dynamics(), dtype_of(problem.u)
-        frozen, tol = lax.stop_gradient(dynamics), self.tol.astype(dtype)
+        frozen, tol = lax.stop_gradient(dynamics), jnp.asarray(self.tol, dtype)
         scheme, times = scheme_for(problem.method, frozen), jnp.asarray(schedule.times)
         first = jnp.fmin(
             jnp.asarray(frozen.time_scale() / 10).astype(times.dtype), self.elapsed[-1]
@@ -52,16 +53,15 @@ class AdaptiveSteps:
             length = jnp.where(lands, left, jnp.minimum(proposed, left / 2))
             t = Time(*cast((schedule.origin, schedule.elapsed[0] + elapsed), dtype))
             now, dt = Moment(t, health.steps), length.astype(dtype)
-            trial = scheme.attempt(lax.stop_gradient(u), now, dt)
-            ratio = jnp.where(trial.status == 0, _rms(trial.error) / tol, jnp.inf)
+            trial = scheme.attempt(lax.stop_gradient(u), now, dt, tol)
+            ratio = jnp.where(trial.status == 0, rms(trial.error) / tol, jnp.inf)
             ratio = saved_for_reverse(jnp.fmin(ratio, jnp.inf).astype(times.dtype))  # Not NaN.
             accepted = ratio <= 1
-            resolvable = tol >= 2 * float(jnp.finfo(dtype).eps) * _rms(lax.stop_gradient(u))
+            resolvable = tol >= 2 * float(jnp.finfo(dtype).eps) * rms(lax.stop_gradient(u))
             reached_u = trial.u
             if differentiable:
-                # Taken again, with no length if rejected: a blow-up would put NaN in derivatives.
-                kept = jnp.where(accepted, dt, 0)
-                reached_u = scheme_for(problem.method, dynamics).attempt(u, now, kept).u
+                live = scheme_for(problem.method, dynamics)
+                reached_u = live.retake(trial, accepted, u, now, dt, tol)
             u = select(accepted, reached_u, u)
 
             factor = _SAFETY * ratio ** (-1 / trial.error_order)
@@ -69,6 +69,7 @@ class AdaptiveSteps:
             # A step that was cut short says little against the length proposed before.
             earlier = jnp.minimum(proposed, length * factor)
             wanted = jnp.where(accepted, jnp.maximum(wanted, earlier), wanted)
+            wanted = jnp.fmin(wanted, jnp.asarray(trial.longest).astype(times.dtype))
             reached = select(accepted, select(lands, self.elapsed[stop], elapsed + length), elapsed)
             clock = _Clock(reached, jnp.minimum(wanted, longest), attempts + 1)
 
@@ -93,8 +94,3 @@ class AdaptiveSteps:
 
         clock = _Clock(jnp.zeros_like(first), jnp.minimum(first, longest), jnp.int32(0))
         return Controller(problem.u, clock, short_of, advance, read, fraction_done)
-
-
-def _rms(u: State) -> jax.Array:
-    fields = jax.tree.leaves(u)
-    return jnp.sqrt(sum((x**2).sum() for x in fields) / sum(x.size for x in fields))

@@ -30,7 +30,8 @@ def fixed_steps(
         max_steps = max_steps or DEFAULT_MAX_STEPS
         steps = jnp.where(times_ok, jnp.minimum(steps, 2 * STEP_LIMIT), 0).astype(jnp.int32)
         control = FixedSteps(dt, steps, jnp.where(times_ok, remainders, 0), jnp.int32(max_steps))
-        return control, Legs(len(times) + max_steps // _LONGEST_LEG, min(max_steps, _LONGEST_LEG))
+        steps_each = min(-(-max_steps // len(times)), _LONGEST_LEG)
+        return control, Legs(len(times) + max_steps // steps_each, steps_each)
     if not steps[-1] <= (max_steps or STEP_LIMIT):
         limit = f"max_steps = {max_steps:,}" if max_steps else f"the limit of {STEP_LIMIT:,}"
         raise ValueError(

@@ -52,5 +52,5 @@ def checked_problem(
         Status.INVALID_TIMES: ok,
         Status.STEP_TOO_LARGE: dt is None or scheme.allows(dt),
     }
-    passed[Status.OK] = dynamics.warn_if_doubtful() & scheme.warn_if_doubtful(dt)
+    passed[Status.OK] = dynamics.warn_if_doubtful(u) & scheme.warn_if_doubtful(dt)
     return Problem(dynamics, method, checks.cast(u, dtype_of(u)), passed)

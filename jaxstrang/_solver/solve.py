@@ -12,9 +12,8 @@ from jaxstrang._base.errors import warn
 from jaxstrang._base.pytree import dtype_of
 from jaxstrang._base.tracing import TracedFunction, trace
 from jaxstrang._equations.protocol import Equation
-from jaxstrang._methods.extrapolated import Extrapolated
+from jaxstrang._methods.defaults import method_for
 from jaxstrang._methods.protocol import Method
-from jaxstrang._methods.strang import Strang
 from jaxstrang._solver import plan
 from jaxstrang._solver import schedule as scheduling
 from jaxstrang._solver.loop import Run, integrate
@@ -39,7 +38,7 @@ def solve(
     max_steps: int | None = None,
     progress: bool = False,
 ) -> Solution:
-    """Solve uₜ = M (ε² Δu − F′(u)) + s from u(ts[0]) = u0.
+    """Solve an equation from u(ts[0]) = u0.
 
     Fixed steps lie at ts[0] + n·dt. An output between two of them comes from a shorter step on
     the side, so asking for more outputs does not change the trajectory. Adaptive steps are cut
@@ -52,7 +51,8 @@ def solve(
         ts: The times at which to keep the field, in increasing order.
         dt: The length of fixed steps.
         tol: In place of `dt`, a bound on the root-mean-square error of each adaptive step.
-        method: By default `Strang()` with `dt`, and `Extrapolated()` with `tol`.
+        method: For `AllenCahn`, by default `Strang()` with `dt` and `Extrapolated()` with `tol`.
+            For `CahnHilliard`, `Implicit()`.
         observe: A function `observe(t, u)` that returns any pytree. It runs inside the loop,
             so a long run need keep no fields.
         observe_ts: The times at which to observe, by default `ts`.
@@ -82,8 +82,7 @@ def solve(
     max_steps = None if max_steps is None else checks.as_count("max_steps", max_steps)
     if max_steps and max_steps > plan.STEP_LIMIT:
         raise ValueError(f"max_steps = {max_steps:,} is above the limit of {plan.STEP_LIMIT:,}.")
-    if method is None:
-        method = Strang() if tol is None else Extrapolated()
+    method = method_for(equation, method, adaptive=tol is not None)
     ts = scheduling.as_times("ts", ts)
     observe_ts = None if observe_ts is None else scheduling.as_times("observe_ts", observe_ts)
     name, given = ("dt", dt) if tol is None else ("tol", tol)

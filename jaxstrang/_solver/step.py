@@ -9,8 +9,8 @@ from jaxstrang._base.clock import Time
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import dtype_of, everywhere
 from jaxstrang._equations.protocol import Equation, Workload
+from jaxstrang._methods.defaults import method_for
 from jaxstrang._methods.protocol import Method, Moment, scheme_for
-from jaxstrang._methods.strang import Strang
 from jaxstrang._solver.problem import Problem, checked_problem
 from jaxstrang._space.grid import Grid, jit_on_grid
 
@@ -22,7 +22,7 @@ def step(
     dt: ArrayLike,
     *,
     t: ArrayLike = 0.0,
-    method: Method = Strang(),
+    method: Method | None = None,
 ) -> jax.Array:
     """Advance u(t) to u(t + dt). For many equal steps, `solve` is about twice as fast.
 
@@ -32,7 +32,7 @@ def step(
         u: The field at time `t`.
         dt: The step length, which may be traced and differentiated.
         t: The time at the start of the step.
-        method: The time-stepping method.
+        method: By default as for `solve` with `dt`.
 
     Returns:
         The new field, or all NaN if the step failed.
@@ -47,6 +47,7 @@ def step(
     """
     dt, t = checks.known(checks.as_scalar("dt", dt)), checks.known(checks.as_scalar("t", t))
     times_ok = checks.require_positive("dt", dt, or_zero=True) & checks.require_finite("t", t)
+    method = method_for(equation, method, adaptive=False)
     problem = checked_problem(equation, grid, method, "u", u, dt, times_ok)
     origin = checks.cast(t, dtype_of(problem.u))
     problem = problem.despite(problem.dynamics.warn_of_late_clock(origin, dt))

@@ -92,6 +92,21 @@ def on_every_device(sharding: Split, condition: jax.Array) -> jax.Array:
     return lax.psum((~condition).astype(jnp.int32), sharding.mesh.axis_names) == 0
 
 
+def with_axis_whole(
+    sharding: Split, axis: int, function: Callable[..., jax.Array], *parts: jax.Array
+) -> jax.Array:
+    """Within `on_blocks`, apply a function that needs whole lines along an axis."""
+    split = split_over(sharding, parts[0].ndim)
+    if not (mesh_axes := split[axis]):
+        return function(*parts)
+    pivot = split.index(())  # This one is split for a while in its place.
+    size, widths = parts[0].shape[pivot], [(0, 0)] * len(split)
+    widths[pivot] = 0, -size % part_count(sharding, mesh_axes)
+    lines = (lax.all_to_all(jnp.pad(x, widths), mesh_axes, pivot, axis, tiled=True) for x in parts)
+    result = lax.all_to_all(function(*lines), mesh_axes, axis, pivot, tiled=True)
+    return lax.slice_in_dim(result, 0, size, axis=pivot)
+
+
 def pass_along(sharding: Split, mesh_axes: MeshAxes, edge: jax.Array, direction: int) -> jax.Array:
     """Within `on_blocks`, send an array one block along the ring of those that split an axis."""
     if sharding is None or part_count(sharding, mesh_axes) == 1:

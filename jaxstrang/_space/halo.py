@@ -28,10 +28,10 @@ def extend(grid: Grid, block: jax.Array, axis: int, width: int) -> jax.Array:
     return extended
 
 
-def shifted(extended: jax.Array, axis: int, width: int, offset: int) -> jax.Array:
-    """Each node's neighbour at `offset`, from a block extended by `width`."""
-    stop = extended.shape[axis] - width + offset
-    return lax.slice_in_dim(extended, width + offset, stop, axis=axis)
+def neighbours(grid: Grid, block: jax.Array, axis: int) -> Arrays:
+    """The node before each node of a block, and the one after."""
+    extended = extend(grid, block, axis, 1)
+    return tuple(lax.slice_in_dim(extended, i, i + block.shape[axis], axis=axis) for i in (0, 2))
 
 
 def _exchange(grid: Grid, axis: int, head: jax.Array, tail: jax.Array) -> Arrays:

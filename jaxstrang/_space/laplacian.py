@@ -40,7 +40,6 @@ def laplacian(grid: Grid, u: jax.Array) -> jax.Array:
 def _second_difference(grid: Grid, u: jax.Array) -> jax.Array:
     result = jnp.zeros_like(u)
     for axis in halo.coupled_axes(grid):
-        extended = halo.extend(grid, u, axis, 1)
-        before, after = (halo.shifted(extended, axis, 1, offset) for offset in (-1, 1))
+        before, after = halo.neighbours(grid, u, axis)
         result += ((before - u) + (after - u)) * grid.spacing[axis] ** -2
     return result

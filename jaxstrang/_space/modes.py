@@ -12,11 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.fft import dct, idct
 from jax.sharding import PartitionSpec as P
 
 from jaxstrang._space import blocks
 from jaxstrang._space.grid import Grid, along
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagonal:
+    """A linear operator with these eigenvalues on the modes. No wall holds a value for it."""
+
+    grid: Grid
+    values: jax.Array
+    steady = 0.0
+
+    def rates(self) -> jax.Array:
+        return self.values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +109,7 @@ def _periodic(grid: Grid, axes: tuple[int, ...]) -> list[int]:
 def _forward(grid: Grid, block: jax.Array, axes: tuple[int, ...]) -> jax.Array:
     periodic = _periodic(grid, axes)
     for axis in (axis for axis in axes if axis not in periodic):
-        block = _cosine(dct, _alternate(grid, block, axis), axis)
+        block = _along(_to_cosines, _alternate(grid, block, axis), axis)
     if not periodic:
         return block
     return (jnp.fft.rfftn if _layout(grid).halved in axes else jnp.fft.fftn)(block, axes=periodic)
@@ -109,7 +120,7 @@ def _backward(grid: Grid, block: jax.Array, axes: tuple[int, ...]) -> jax.Array:
         inverse = jnp.fft.irfftn if _layout(grid).halved in axes else jnp.fft.ifftn
         block = inverse(block, [grid.shape[axis] for axis in periodic], periodic)
     for axis in (axis for axis in axes if axis not in periodic):
-        block = _alternate(grid, _cosine(idct, block, axis), axis)
+        block = _alternate(grid, _along(_from_cosines, block, axis), axis)
     return block
 
 
@@ -120,8 +131,30 @@ def _alternate(grid: Grid, block: jax.Array, axis: int) -> jax.Array:
     return block * along(axis, grid.ndim, (-1) ** np.arange(grid.shape[axis])).astype(block.dtype)
 
 
-def _cosine(transform: Callable[..., jax.Array], block: jax.Array, axis: int) -> jax.Array:
+def _along(transform: Callable[[jax.Array], jax.Array], block: jax.Array, axis: int) -> jax.Array:
+    """Apply a real transform of the last axis to another one."""
     if jnp.iscomplexobj(block):
-        return lax.complex(*(_cosine(transform, part, axis) for part in (block.real, block.imag)))
-    with jax.numpy_dtype_promotion("standard"):
-        return block if block.shape[axis] == 1 else transform(block, axis=axis).astype(block.dtype)
+        return lax.complex(*(_along(transform, part, axis) for part in (block.real, block.imag)))
+    return jnp.moveaxis(transform(jnp.moveaxis(block, axis, -1)), -1, axis)
+
+
+def _to_cosines(x: jax.Array) -> jax.Array:
+    """Makhoul's cosine transform, by one real FFT. JAX's own is several times slower."""
+    n = x.shape[-1]
+    folded = jnp.concatenate([x[..., ::2], jnp.flip(x[..., 1::2], -1)], -1)
+    waves = _turned(jnp.fft.rfft(folded), -0.5 / n)
+    return jnp.concatenate([waves.real, -waves.imag[..., (n - 1) // 2 : 0 : -1]], -1)
+
+
+def _from_cosines(x: jax.Array) -> jax.Array:
+    n = x.shape[-1]
+    sines = jnp.concatenate([jnp.zeros_like(x[..., :1]), -x[..., : (n - 1) // 2 : -1]], -1)
+    folded = jnp.fft.irfft(_turned(lax.complex(x[..., : n // 2 + 1], sines), 0.5 / n), n)
+    halves = [part[..., : (n + 1) // 2] for part in (folded, jnp.flip(folded, -1))]
+    return jnp.stack(halves, -1).reshape(*x.shape[:-1], -1)[..., :n]
+
+
+def _turned(waves: jax.Array, half_turns: float) -> jax.Array:
+    """Wave number k along the last axis, turned by k times this."""
+    turns = np.exp(1j * np.pi * half_turns * np.arange(waves.shape[-1]))
+    return waves * along(waves.ndim - 1, waves.ndim, turns).astype(waves.dtype)

@@ -9,8 +9,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from jaxstrang._equations import protocol
 from jaxstrang._equations.energy import energy
-from jaxstrang._equations.protocol import NotOffered, phases
 from jaxstrang._methods.modified_energy import modified_energy
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang.plot._canvas import Target, drawn, literal, panels
@@ -34,7 +34,7 @@ def diagnostics(
             `"max_abs"`. Of a `Solution`, observations with those names are drawn; if it has
             none, the curves are computed from its fields.
         ts: For a dict, the times.
-        bound: The bound on |u|, by default that of the solution's potential.
+        bound: The bound on |u|, by default that of the solution's equation, if it has one.
         ax: One axes for the energies and one for max |u|, where there are such curves.
 
     Returns:
@@ -46,8 +46,7 @@ def diagnostics(
     """
     if isinstance(data, Solution):
         require_single(data, "drawn")
-        if bound is None and (ends := phases(data.equation)):
-            bound = max(map(abs, ends))
+        bound = protocol.bound(data.equation) if bound is None else bound
         ts, data = _curves_of(data)
     if ts is None or not isinstance(data, Mapping) or not data or set(data) - set(_CURVES):
         raise ValueError(f"data must be a Solution, or a dict with keys among {_CURVES} and ts.")
@@ -116,7 +115,7 @@ def _curves_of(solution: Solution) -> tuple[ArrayLike | None, _Curves]:
     equation, grid, us = solution.equation, solution.grid, solution.us
     dt, method = solution.dt, solution.method
     curves["max_abs"] = abs(np.asarray(us)).reshape(len(us), -1).max(axis=1)
-    with contextlib.suppress(NotOffered):
+    with contextlib.suppress(protocol.NotOffered):
         curves["energy"] = energy(equation, grid, us)
         if dt is not None:
             curves["modified_energy"] = modified_energy(equation, grid, us, dt, method=method)

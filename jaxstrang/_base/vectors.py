@@ -1,0 +1,51 @@
+"""Pytrees as vectors. A stack is a pytree whose leaves have one more axis in front."""
+
+import operator
+
+import jax
+import jax.numpy as jnp
+
+from jaxstrang._base import Number, PyTree, T
+
+
+def plus(x: T, y: T) -> T:
+    return jax.tree.map(operator.add, x, y)
+
+
+def minus(x: T, y: T) -> T:
+    return jax.tree.map(operator.sub, x, y)
+
+
+def scaled(factor: Number, x: T) -> T:
+    return jax.tree.map(lambda leaf: factor * leaf, x)
+
+
+def rms(x: PyTree) -> jax.Array:
+    """The root of the mean square of all the entries."""
+    leaves = jax.tree.leaves(x)
+    return jnp.sqrt(sum((leaf**2).sum() for leaf in leaves) / sum(leaf.size for leaf in leaves))
+
+
+def size_of(x: PyTree) -> jax.Array:
+    """A unit for x: its largest magnitude, or 1 if that is nothing."""
+    largest = jax.tree.reduce(jnp.maximum, jax.tree.map(lambda leaf: abs(leaf).max(), x))
+    return jnp.where(largest > 4 * jnp.finfo(largest.dtype).tiny, largest, 1)
+
+
+def dots(stack: PyTree, x: PyTree) -> jax.Array:
+    """The scalar product of x with each vector of a stack."""
+
+    def of_leaf(rows: jax.Array, leaf: jax.Array) -> jax.Array:
+        # As a matrix product it would have XLA copy the stack, if a loop writes to that.
+        return (rows * leaf[None]).sum(tuple(range(1, rows.ndim)))
+
+    return jax.tree.reduce(operator.add, jax.tree.map(of_leaf, stack, x))
+
+
+def combined(weights: jax.Array, stack: T) -> T:
+    """The weighted sum of a stack."""
+
+    def of_leaf(rows: jax.Array) -> jax.Array:
+        return jax.tree.reduce(operator.add, [weights[i] * rows[i] for i in range(len(rows))])
+
+    return jax.tree.map(of_leaf, stack)
