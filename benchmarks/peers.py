@@ -25,16 +25,21 @@ class _Force(exponax.nonlin_fun.BaseNonlinearFun):
         return self.fft(-(u**3) if self.theta is None else -self.theta * jnp.arctanh(u))
 
 
-def _symbol(grid):
+def symbol(grid):
     size, h = grid.shape[0], grid.spacing[0]
     k = 2 * np.pi * np.fft.fftfreq(size, h)
-    symbol = -(k**2) if grid.laplacian == "spectral" else (2 * np.cos(k * h) - 2) / h**2
-    return symbol[:, None] + symbol[: size // 2 + 1]
+    line = -(k**2) if grid.laplacian == "spectral" else (2 * np.cos(k * h) - 2) / h**2
+    return line[:, None] + line[: size // 2 + 1]
+
+
+def second_difference(grid, u):
+    neighbours = sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1))
+    return (neighbours - 4 * u) * grid.spacing[0] ** -2
 
 
 def exponax_stepper(grid, eps, dt, order, theta=None):
     """One step in Fourier space, with the grid's own Laplacian."""
-    size, linear = grid.shape[0], eps**2 * _symbol(grid)[None] + 1 + 0j
+    size, linear = grid.shape[0], eps**2 * symbol(grid)[None] + 1 + 0j
     method = {2: exponax.etdrk.ETDRK2, 4: exponax.etdrk.ETDRK4}[order]
     return method(dt, linear, _Force(size, theta)).step_fourier
 
@@ -44,9 +49,8 @@ def diffrax_term(grid, theta=None):
 
     def laplacian(u):
         if grid.laplacian == "spectral":
-            return jnp.fft.irfft2(_symbol(grid) * jnp.fft.rfft2(u))
-        neighbours = sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1))
-        return (neighbours - 4 * u) * grid.spacing[0] ** -2
+            return jnp.fft.irfft2(symbol(grid) * jnp.fft.rfft2(u))
+        return second_difference(grid, u)
 
     def rate(t, u, eps):
         force = double_well(u) if theta is None else u - theta * jnp.arctanh(u)

@@ -5,10 +5,27 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
-from examples import curvature, pfhub_7a, pfhub_8a, wall_orders
+from examples import church, curvature, fit_cahn_hilliard, pfhub_1, pfhub_7a, pfhub_8a, wall_orders
 from tests import reference
 
 pytestmark = pytest.mark.slow
+
+
+def test_pfhub_1b_has_the_converged_energies():
+    found = pfhub_1.run(128, list(pfhub_1.CONVERGED)).observed
+    assert_allclose(found, list(pfhub_1.CONVERGED.values()), rtol=1e-3)
+
+
+def test_churchs_thin_interface_has_the_converged_energies():
+    expected = list(church.CONVERGED_ENERGIES.values())[:3]
+    assert_allclose(church.energies(256, ts=(0, 0.01, 0.1)), expected, rtol=1e-3)
+
+
+def test_a_fit_recovers_eps_and_the_mobility_of_cahn_hilliard():
+    result = fit_cahn_hilliard.recovered()
+    assert result.converged
+    for name, truth in fit_cahn_hilliard.TRUTH.items():
+        assert abs(result.params[name] - truth) < 3 * result.stderr[name] < 0.02 * truth
 
 
 def test_pfhub_7a_beats_the_best_upload():

@@ -132,3 +132,16 @@ def test_summaries_are_short():
     )
     assert "Grid((4, 4), bounds=(0, 6.28319), boundary='periodic'" in repr(js.Grid((4, 4)))
     assert "3 float64 fields from t = 0 to 0.2, in 2 steps\n  ok" in repr(solve((8,)))
+
+
+@pytest.mark.slow
+def test_cahn_hilliard_is_drawn_with_no_bound_and_explored():
+    grid = js.Grid(16, bounds=(0, 16))
+    equation = js.CahnHilliard(eps=1.0, potential=js.Logarithmic(theta=0.6))
+    run = js.solve(equation, grid, js.initial.spheres(equation, grid, 8, 3), [0, 1], tol=1e-3)
+    energies, largest = js.plot.diagnostics(run)
+    assert_allclose(energies.lines[0].get_ydata(), js.energy(equation, grid, run.us))
+    assert (len(energies.lines), len(largest.lines)) == (1, 1)
+    eps, _, _, picture = js.plot.explore(run).children
+    before, eps.value = picture.value, 2.0
+    assert picture.value != before

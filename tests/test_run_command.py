@@ -70,6 +70,20 @@ def test_a_folder_of_format_1_resumes(tmp_path):
     assert_allclose(last.final, reference.strang(first.grid, first.final, 0.6, 0.1, 10), atol=1e-14)
 
 
+@pytest.mark.slow
+def test_cahn_hilliard_runs_and_resumes():
+    command = "run --equation cahn-hilliard --shape 8 --eps 0.6 --mean 0.2 --end 1 --snapshots 1"
+    assert main(command.split()) == main(["run", "--resume", "--end", "2"]) == 0
+    first, last = (js.load(f"results/snapshot-0000{i}.nc") for i in (0, 2))
+
+    def rate(t, u):
+        return reference.cahn_hilliard_rate(first.grid, u, 0.6, u - u**3, 1.0)
+
+    assert_allclose(last.final, reference.trajectory(rate, first.final, [0, 2])[-1], atol=1e-4)
+    assert_allclose(last.final.mean(), 0.2, rtol=1e-14)
+    assert (last.method, last.tol) == (js.Implicit(), 1e-4)
+
+
 TINY = shlex.split("run --shape 8 --eps 1 --dt 0.1 --snapshots 3")
 
 

@@ -58,6 +58,25 @@ def test_format_1_still_loads():
     assert_same(js.load(FORMAT_1), run())
 
 
+def separating(mobility=lambda u: 1 - u**2):
+    equation = js.CahnHilliard(eps=0.7, mobility=mobility, potential=js.Logarithmic(theta=0.6))
+    return js.solve(equation, dataclasses.replace(GRID, boundary="neumann"), U0, [0, 0.1], dt=0.05)
+
+
+def test_format_2_still_loads_and_is_written_only_where_it_is_needed():
+    assert_same(js.load(FORMAT_1.with_name("format-2.nc")), separating(2.0))
+    assert [js.to_xarray(x).attrs["jaxstrang_format"] for x in (run(), separating(2.0))] == [1, 2]
+
+
+@pytest.mark.slow
+def test_a_mobility_that_was_a_function_must_be_given_again(tmp_path):
+    js.save(tmp_path / "run.nc", original := separating())
+    old = js.load(tmp_path / "run.nc")
+    assert_array_equal(*(js.energy(x.equation, x.grid, x.us) for x in (old, original)))
+    with pytest.raises(ValueError, match=r"loaded from a file.*mobility="):
+        js.step(old.equation, old.grid, old.final, 0.1)
+
+
 def test_a_users_own_notes_and_classes_are_not_taken_for_settings(tmp_path):
     type("Grid", (js.Grid,), {"__init__": None})
     dataset = js.to_xarray(run()).assign_attrs(source="Model run 3", equation="u_t = ...")

@@ -31,7 +31,7 @@ _TABLEAU = np.array(
 _EMBEDDED = np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 0])
 
 # The tableau magnifies the error of a stage thirtyfold, and slow modes converge last.
-_SHARE_OF_TOL, _SHARE_OF_MOTION = 3e-4, 1e-3
+_SHARE_OF_TOL, _SHARE_OF_MOTION = 3e-4, 3e-5
 _ROUND_OFF = {"float32": 5e-7, "float64": 1e-13}
 _USUAL_ITERATIONS = 150  # Longer steps than need this many in a stage are likely to stall.
 
@@ -106,7 +106,7 @@ class _Implicit(Scheme):
         growth = self.dynamics.instability(now.t + dt, select(found, end, u))
         status = fail_unless(Status.OK, ~(_GAMMA * dt * growth >= 1), Status.STEP_TOO_LARGE)
         status = fail_unless(status, found, Status.NOT_CONVERGED)
-        e_folds = 1 if tol is None else jnp.minimum(1, (1e3 * tol) ** 0.2)
+        e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)
         affordable = dt * _USUAL_ITERATIONS / counts.max().astype(dt.dtype)
         longest = jnp.minimum(e_folds / jnp.maximum(growth, 0), affordable)
         return Attempt(end, error, status, self.order, longest, departures)

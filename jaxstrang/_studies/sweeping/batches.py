@@ -66,8 +66,10 @@ def _default_per_device(jaxpr: core.Jaxpr) -> int:
     equations = list(all_equations(jaxpr))
     limits = [_MOST_PER_DEVICE, memory.device_memory() / (_ARRAYS_HELD * _largest(equations))]
     if jax.default_backend() == "cpu":
-        # Outer loops also carry outputs and checkpoints, which a step does not touch.
-        innermost = [e for e in equations if _is_loop(e) and not any(map(_is_loop, _within(e)))]
+        # The longest loop is that over time. Its outer parts also carry outputs and checkpoints,
+        # which a step does not touch.
+        timed = max(([e, *_within(e)] for e in equations if _is_loop(e)), key=len, default=[])
+        innermost = [e for e in timed if _is_loop(e) and not any(map(_is_loop, _within(e)))]
         limits.append(_CACHED_BYTES / _largest(innermost or equations))
     return max(math.floor(min(limits)), 1)
 

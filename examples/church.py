@@ -1,0 +1,26 @@
+"""Problems from Church and others, "High accuracy benchmark problems for Allen-Cahn and
+Cahn-Hilliard dynamics" (2019)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxstrang as js
+
+jax.config.update("jax_enable_x64", True)
+CONVERGED_ENERGIES = {0: 9.838426, 0.01: 9.810373, 0.1: 4.70152, 1: 1.9159}
+
+
+def energies(size=384, tol=1e-4, ts=tuple(CONVERGED_ENERGIES)):
+    """Problem IV: Cahn-Hilliard with a thin interface."""
+    grid = js.Grid((size, size), laplacian="spectral")
+    x, y = grid.coords()
+    waves = jnp.cos(3 * x) * jnp.cos(4 * y) + (jnp.cos(4 * x) * jnp.cos(3 * y)) ** 2
+    u0 = 0.05 * (waves + jnp.cos(x - 5 * y) * jnp.cos(2 * x - y))
+    equation = js.CahnHilliard(eps=np.pi / 100 * 0.4**0.5)
+    return js.energy(equation, grid, js.solve(equation, grid, u0, ts, tol=tol).check().us)
+
+
+if __name__ == "__main__":
+    for (t, converged), found in zip(CONVERGED_ENERGIES.items(), energies(), strict=True):
+        print(f"t = {t:<5g} E = {found:.6f}, converged {converged}")
