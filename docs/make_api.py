@@ -11,7 +11,8 @@ import jaxstrang as js
 
 PAGE = pathlib.Path(__file__).with_name("api.md")
 TOPICS = {
-    "The problem": "Grid Dirichlet AllenCahn CahnHilliard DoubleWell Logarithmic CustomPotential",
+    "The problem": "Grid Dirichlet AllenCahn CahnHilliard DoubleWell Logarithmic CustomPotential "
+    "Symbol Kernel",
     "Methods": "Strang PRRK ExactFlow Extrapolated ETDRK4 Implicit",
     "Solving": "solve step Solution energy chemical_potential modified_energy Status SolveError "
     "JaxstrangWarning",

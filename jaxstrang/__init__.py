@@ -31,6 +31,8 @@ from jaxstrang._solver.solve import solve as solve
 from jaxstrang._solver.step import step as step
 from jaxstrang._space.grid import Dirichlet as Dirichlet
 from jaxstrang._space.grid import Grid as Grid
+from jaxstrang._space.operators import Kernel as Kernel
+from jaxstrang._space.operators import Symbol as Symbol
 from jaxstrang._studies.fitting.fit import fit as fit
 from jaxstrang._studies.fitting.result import Fit as Fit
 from jaxstrang._studies.sweeping.sweep import sweep as sweep

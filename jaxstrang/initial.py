@@ -14,7 +14,14 @@ from jaxstrang._equations.protocol import Equation, discretise
 from jaxstrang._potentials.protocol import Potential
 from jaxstrang._space import blocks
 from jaxstrang._space.diffusion import HeatFlow
-from jaxstrang._space.grid import Grid, in_cells, jit_on_grid, require_room_for, spectral_and_free
+from jaxstrang._space.grid import (
+    Grid,
+    in_cells,
+    jit_on_grid,
+    require_room_for,
+    spectral_and_free,
+    white_noise,
+)
 
 __all__ = ["noise", "spheres"]
 
@@ -146,9 +153,7 @@ def _spheres(
 @bounded_jit
 def _noise(grid: Grid, key: jax.Array, numbers: Arrays, valid: Bool) -> jax.Array:
     size, length, mean = numbers
-    explicit = grid.sharding if blocks.is_explicit(grid.sharding) else None
-    white = blocks.place(grid.sharding, jax.random.normal(key, grid.shape, out_sharding=explicit))
     cells, unit = in_cells(grid)
-    u = HeatFlow(spectral_and_free(cells), (length / unit) ** 2 / 4)(white)
+    u = HeatFlow(spectral_and_free(cells), (length / unit) ** 2 / 4)(white_noise(grid, key, float))
     u -= u.mean()
     return nan_unless(valid, mean + size * u / jnp.sqrt((u**2).mean() + jnp.finfo(u.dtype).tiny))

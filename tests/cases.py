@@ -80,6 +80,16 @@ def driven_rate(p, grid, t, u):
     return allen_cahn_rate(lambda p, u: p[2] * u - u**3)(p, grid, t, u) + source
 
 
+def nonlocal_and_conserved(p, units):
+    symbol = js.Symbol(lambda k2: (k2 * units.length**2 + 0.1) ** p[2])
+    return js.AllenCahn(eps=p[0], mobility=p[1] / units.time, operator=symbol, conserve="interface")
+
+
+def nonlocal_rate(p, grid, t, u):
+    push = u - u**3 - p[0] ** 2 * reference.of_laplacian(grid, lambda k2: (k2 + 0.1) ** p[2], u)
+    return p[1] * (push - (1 - u**2) * push.mean() / (1 - u**2).mean())
+
+
 def cahn_hilliard(p, units, potential, shape=None, source=None):
     eps, scale = p[0] * (units.length * units.energy**0.5), units.length**2 / units.time
     scale = scale / units.energy / 20
@@ -179,6 +189,14 @@ DEGENERATE = Model(
 LOPSIDED = Model(
     lopsided, lopsided_rate, (1.2, 0.2, 0.9, 2.0), closed_over=(1, 2, 3), conserved=lambda u: u
 )
+NONLOCAL = Model(
+    nonlocal_and_conserved,
+    nonlocal_rate,
+    (0.8, 0.8, 0.7),
+    closed_over=(2,),
+    conserved=lambda u: u,
+    has_interface=False,
+)
 EXCHANGE = Model(
     lambda p, units: Exchange(p[0] * units.length, p[1] / units.time),
     exchange_rate,
@@ -209,6 +227,7 @@ CASES = {
     "spinodal": Case(SPINODAL, js.Implicit(), 4, PLANE, ROUGH),
     "degenerate": Case(DEGENERATE, js.Implicit(), 4, WAVY, ROUGH),
     "lopsided-etdrk4": Case(LOPSIDED, js.ETDRK4(), 4, PLANE, ROUGH),
+    "nonlocal-conserved": Case(NONLOCAL, js.Strang(), 2, PLANE, ROUGH),
     "pair": Case(EXCHANGE, js.Strang(), 2, SPECTRAL, PAIR),
 }
 QUICK = ("double-well", "pair")

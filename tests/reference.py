@@ -54,6 +54,14 @@ def laplacian(grid, u):
     )
 
 
+def of_laplacian(grid, function, u):
+    """function(−Δ) u, by the eigenvectors of the dense matrix."""
+    columns = np.eye(u.size).reshape(-1, *u.shape)
+    k2, vectors = np.linalg.eigh(-np.stack([laplacian(grid, column).ravel() for column in columns]))
+    values = function(np.where(k2 < 1e-10, 0, k2))
+    return (vectors @ (values * (vectors.T @ np.ravel(u)))).reshape(u.shape)
+
+
 def inflow(grid, m, mu):
     """∇·(m ∇μ), line by line, on the field and its mirror image where there are walls."""
 

@@ -209,7 +209,7 @@ def test_an_undefined_energy_has_a_nan_gradient(energy):
     assert np.isnan(jax.grad(of)(0.2))
 
 
-@pytest.mark.parametrize("point", [(-0.3, 0.3, DT), (0.3, 1.5, DT), (0.3, 0.3, 5.0)])
+@pytest.mark.parametrize("point", [(-0.3, 0.3, DT), (0.3, -1.5, DT), (0.3, 0.3, 5.0)])
 def test_a_bad_value_under_an_eager_grad_gives_nan(point):
     def run(eps, theta, dt):
         return js.step(js.AllenCahn(eps=eps, potential=js.Logarithmic(theta=theta)), GRID, U0, dt)[

@@ -268,7 +268,7 @@ def test_a_variable_that_the_model_reads_is_never_stale():
         ("nothing to fit", {"initial": {}}),
         ("model is NaN or infinite at the start", {"model": lambda p: wave(p) * np.nan}),
         (
-            "NaN at the start, because theta must be below",
+            "NaN at the start, because theta must be finite and positive",
             {
                 "model": lambda p: snapshots({"eps": 0.2, "theta": p["k"]}),
                 "data": np.zeros((4, 48)),

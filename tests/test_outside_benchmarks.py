@@ -1,11 +1,22 @@
 """NIST's benchmarks and the laws of curvature, through the scripts in examples/."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
-from examples import church, curvature, fit_cahn_hilliard, pfhub_1, pfhub_7a, pfhub_8a, wall_orders
+from examples import (
+    church,
+    curvature,
+    fit_cahn_hilliard,
+    nonlocal_models,
+    pfhub_1,
+    pfhub_7a,
+    pfhub_8a,
+    ripening,
+    wall_orders,
+)
 from tests import reference
 
 pytestmark = pytest.mark.slow
@@ -19,6 +30,28 @@ def test_pfhub_1b_has_the_converged_energies():
 def test_churchs_thin_interface_has_the_converged_energies():
     expected = list(church.CONVERGED_ENERGIES.values())[:3]
     assert_allclose(church.energies(256, ts=(0, 0.01, 0.1)), expected, rtol=1e-3)
+
+
+def test_the_lifetime_of_churchs_circle_and_its_derivative():
+    value, slope = jax.jit(jax.jvp, static_argnums=0)(church.lifetime, (0.2,), (1.0,))
+    assert_allclose(value, church.LIFETIMES[0.2, 128], rtol=2e-5)
+    assert_allclose(slope, (church.lifetime(0.20001) - church.lifetime(0.19999)) / 2e-5, rtol=1e-5)
+
+
+def test_two_circles_ripen_by_the_sharp_interface_law():
+    found, law = ripening.radii("interface")
+    assert found[-1, 0] < 0.75 * found[0, 0]
+    assert_allclose(found, law, rtol=0.01)
+
+
+def test_ohta_kawasaki_stripes_have_the_wavelength_of_linear_theory():
+    grid, u = nonlocal_models.stripes()
+    assert_allclose(js.measure.domain_size(grid, u), nonlocal_models.WAVELENGTH, rtol=0.02)
+
+
+def test_a_fit_recovers_a_fractional_order():
+    result = nonlocal_models.fitted_order()
+    assert abs(result.params["s"] - 0.7) < 3 * result.stderr["s"] < 0.02
 
 
 def test_a_fit_recovers_eps_and_the_mobility_of_cahn_hilliard():

@@ -151,7 +151,7 @@ def test_a_killed_run_resumes_to_the_same_field(tmp_path):
     ("flags", "cause"),
     [
         ("absent.csv", "absent.csv"),
-        ("--theta 2", "theta must be below"),
+        ("--theta -2", "theta must be finite and positive"),
         ("--theta 0.2 --dt 5", "too large"),
         ("--dt 0.1 --tol 1e-3", "exactly one"),
         ("--theta-c 2", "--theta-c has no effect"),

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxstrang._base import Array, Number, PyTree, programs
-from jaxstrang._base.checks import is_traced
+from jaxstrang._base import Array, Bool, Number, PyTree, programs
+from jaxstrang._base.checks import is_below, is_traced
+from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.tracing import TracedFunction, as_data, program_of
 
@@ -79,6 +80,18 @@ def trace_in_time(
     uses_t = any(x is t for x in [*jaxpr.outvars, *(x for e in equations for x in e.invars)])
     traced = as_data(split, result, [*jaxpr.consts, *held])
     return FunctionOfTime(traced, np.array(exact + [0.0] * uses_t, dtype))
+
+
+def warn_of_late_clock(holders: PyTree, origin: Array, dt: Array) -> Bool:
+    """If one of their functions cannot tell one step from the next, in a run that starts here."""
+    nodes = jax.tree.leaves(holders, lambda node: isinstance(node, FunctionOfTime))
+    if not (errors := [x.rounding(origin) for x in nodes if isinstance(x, FunctionOfTime)]):
+        return True
+    text = (
+        f"The clock starts so late that {origin.dtype} rounds the t of a source visibly, or of "
+        "another function. Write it in terms of t - t0, with t0 near the start, or use float64."
+    )
+    return doubt((dt > 0) & is_below(dt / 20, sum(errors[1:], errors[0])), text, text.format)
 
 
 def _scalar(dtype: np.dtype | type) -> jax.ShapeDtypeStruct:

@@ -4,7 +4,9 @@ Such a doubt is left in the program as a named flag. `sweep` and `fit`, which kn
 read the flags back. Elsewhere the compiler drops them.
 """
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from jaxstrang._base.checks import is_traced
 from jaxstrang._base.errors import warn
 
 _PREFIX = "jaxstrang doubts: "
+_SAID: contextvars.ContextVar[set[str]] = contextvars.ContextVar("said")
 
 Doubts = dict[str, jax.Array]  # Whether each of them holds, by its text.
 
@@ -28,9 +31,20 @@ def doubt(condition: Bool | Array, text: str, detail: Callable[[], str], *about:
     """
     if is_traced(condition):
         return checkpoint_name(condition, _PREFIX + text) | True
-    if condition:
+    if condition and text not in (said := _SAID.get(set())):
+        said.add(text)
         warn(text if is_traced(about) else detail())
     return True
+
+
+@contextlib.contextmanager
+def once_each() -> Iterator[None]:
+    """Within this, a doubt that has warned does not warn again with other details."""
+    token = _SAID.set(set())
+    try:
+        yield
+    finally:
+        _SAID.reset(token)
 
 
 def doubts_in(jaxpr: core.Jaxpr) -> list[str]:

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     BLOW_UP = 6
     MAX_STEPS = 7
     TOLERANCE_UNREACHABLE = 8
+    INVALID_UNTIL = 9
 
 
 CAUSES = {
@@ -40,6 +41,7 @@ CAUSES = {
     Status.BLOW_UP: "the field blew up or the step is unstable; take a smaller dt",
     Status.MAX_STEPS: "max_steps was spent; raise it",
     Status.TOLERANCE_UNREACHABLE: "no step can meet tol in this precision; loosen it",
+    Status.INVALID_UNTIL: "until gave NaN",
 }
 
 

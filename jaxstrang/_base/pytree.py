@@ -12,6 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import PyTree, T
 
+# Metadata for a field whose default, a plain number, is no leaf: then a program can tell it apart.
+ABSENT_AT_DEFAULT = {"absent": True}
+
+
+def is_absent(field: dataclasses.Field[object], value: object) -> bool:
+    return "absent" in field.metadata and type(value) is float and value == field.default
+
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def pytree(*static: str, **options: bool) -> Callable[[type[T]], type[T]]:
@@ -19,17 +26,21 @@ def pytree(*static: str, **options: bool) -> Callable[[type[T]], type[T]]:
 
     def register(cls: Any) -> type[T]:
         dataclasses.dataclass(cls, frozen=True, **options)
-        children = [f.name for f in dataclasses.fields(cls) if f.name not in static]
+        fields = [f for f in dataclasses.fields(cls) if f.name not in static]
+        children, optional = [f.name for f in fields], [f for f in fields if "absent" in f.metadata]
 
         def flatten(self: T) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
-            keyed = ((jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in children)
+            absent = tuple(f.name for f in optional if is_absent(f, getattr(self, f.name)))
+            present = (name for name in children if name not in absent)
+            keyed = ((jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in present)
             # The class is part of the key, or jit may confuse two with equal fields.
-            return list(keyed), (cls, *(getattr(self, name) for name in static))
+            return list(keyed), (cls, absent, *(getattr(self, name) for name in static))
 
-        def unflatten(key: tuple[Hashable, ...], values: Iterable[object]) -> T:
+        def unflatten(key: tuple[Any, ...], values: Iterable[object]) -> T:
             # No checks here: JAX rebuilds trees with placeholders and batches as leaves.
             self = object.__new__(cls)
-            assign(self, **dict(zip([*static, *children], [*key[1:], *values], strict=True)))
+            names = [*static, *(name for name in children if name not in key[1])]
+            assign(self, **dict(zip(names, [*key[2:], *values], strict=True)))
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxstrang._base import Bool
-from jaxstrang._base.pytree import replaced
+from jaxstrang._base.pytree import is_absent, replaced
 
 _CLASSES: dict[str, type] = {}  # By name. Of two with one name the first stays: the package's.
 
@@ -51,18 +51,24 @@ def rebuilt(name: str, values: Mapping[str, object]) -> Any:
         return value
     if value.startswith("{"):
         return json.loads(value, object_hook=lambda parts: _CLASSES[parts.pop("type")](**parts))
-    fields = {
-        field.name: None if field.default is None and key not in values else rebuilt(key, values)
-        for key, field in _stored_fields(_CLASSES[value]).items()
-    }
+    fields = {}
+    for key, field in _stored_fields(_CLASSES[value]).items():
+        if key not in values and (field.default is None or "absent" in field.metadata):
+            fields[field.name] = field.default
+        else:
+            fields[field.name] = values[key] if "text" in field.metadata else rebuilt(key, values)
     return replaced(object.__new__(_CLASSES[value]), **fields)
 
 
 def _parts(setting: Setting) -> dict[str, object]:
-    return {key: getattr(setting, f.name) for key, f in _stored_fields(type(setting)).items()}
+    held = ((key, f, getattr(setting, f.name)) for key, f in _stored_fields(type(setting)).items())
+    return {key: value for key, field, value in held if not is_absent(field, value)}
 
 
 def _stored_fields(cls: type) -> dict[str, dataclasses.Field[object]]:
-    """A field's metadata may give another name as `stored_as`, or None to leave it out."""
+    """A field's metadata may give another name as `stored_as`, or None to leave it out.
+
+    A `text` there says that its value is a plain string, and names no class.
+    """
     fields = dataclasses.fields(cls)
     return {key: field for field in fields if (key := field.metadata.get("stored_as", field.name))}

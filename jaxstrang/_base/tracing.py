@@ -77,22 +77,24 @@ def trace(name: str, usage: str, function: Callable[..., T], *args: PyTree) -> T
     return as_data(jaxpr, result, held)
 
 
-def trace_pointwise(name: str, function: Callable[..., T], dtype: np.dtype) -> TracedFunction:
-    """Trace a function from one number u to another."""
-    traced = trace(name, "u", function, jax.ShapeDtypeStruct((), dtype))
+def trace_pointwise(
+    name: str, function: Callable[..., T], dtype: np.dtype, usage: str = "u"
+) -> TracedFunction:
+    """Trace a function from numbers, whose names are in `usage`, to one number."""
+    traced = trace(name, usage, function, *(jax.ShapeDtypeStruct((), dtype) for _ in usage.split()))
     if getattr(result := traced.program.result, "shape", None) != () or result.dtype.kind == "c":
         raise ValueError(
             f"{name} must map one number to one number, but gave {result}. "
-            "It cannot depend on position."
+            f"It cannot depend on position, only on {usage}."
         )
     return traced
 
 
-def at_every_point(function: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
-    """Apply a function of one number to each entry."""
-    for _ in range(u.ndim):
+def at_every_point(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+    """Apply a function of numbers to each entry."""
+    for _ in range(arrays[0].ndim):
         function = jax.vmap(function)
-    return function(u)
+    return function(*arrays)
 
 
 def require_arguments(

@@ -139,5 +139,6 @@ def _advance(problem: run_flags.Problem, ts: np.ndarray, settings: Settings) -> 
         return {"energy": js.energy(equation, grid, u), "max_abs": abs(u).max()}
 
     options = {"dt": settings["dt"], "tol": settings["tol"], "method": method, "observe": observe}
+    options["key"] = jax.random.fold_in(jax.random.key(settings["seed"]), 1)  # Not the start's.
     solution = js.solve(equation, grid, u, ts, observe_ts=ts[1:], **options).check()
     return dataclasses.replace(solution, ts=solution.ts[1:], us=solution.us[1:])

@@ -27,8 +27,11 @@ _FILE = dict.fromkeys(["variable", "value_range", "header"])
 DEFAULTS: Settings = {
     **_NOISE,
     **_FILE,
-    **dict.fromkeys(["file", "theta", "theta_c", "bounds", "method", "order", "dt", "tol"]),
+    **dict.fromkeys(
+        ["file", "theta", "theta_c", "bounds", "conserve", "method", "order", "dt", "tol"]
+    ),
     "equation": "allen-cahn",
+    "noise": 0.0,
     "eps": 0.1,
     "mobility": 1.0,
     "boundary": ["periodic"],
@@ -60,6 +63,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--equation", choices=list(_EQUATIONS), help="(allen-cahn)")
     add("--eps", type=float, help="(0.1)")
     add("--mobility", type=float, help="(1)")
+    add("--conserve", choices=["uniform", "interface"], help="keep the mean, under allen-cahn")
+    add("--noise", type=float, metavar="SIGMA", help="added at every step, from --seed (0)")
     add("--theta", type=float, help="use the logarithmic potential, not the double well")
     add("--theta-c", type=float, help="(1)")
     add = group("domain")
@@ -95,6 +100,8 @@ def settings_from(given: Settings) -> Settings:
     """The flags with their defaults, once none of them would be ignored."""
     settings = DEFAULTS | given
     idle = set(_NOISE if settings["file"] else _FILE)
+    idle -= {"seed"} if settings["noise"] else set()
+    idle |= {"conserve"} if settings["equation"] != "allen-cahn" else set()
     idle |= {"theta_c"} if settings["theta"] is None else set()
     if settings["method"] is None and settings["equation"] != "allen-cahn":
         settings["method"] = "implicit"
@@ -104,7 +111,11 @@ def settings_from(given: Settings) -> Settings:
     if ignored := sorted(idle & set(given)):
         raise ValueError(f"{flag(ignored[0])} has no effect with the other flags given.")
     if settings["tol"] is None and settings["dt"] is None:
-        settings |= {"tol": 1e-4} if settings["method"] == "implicit" else {"dt": 0.01}
+        settings |= (
+            {"tol": 1e-4}
+            if settings["method"] == "implicit" and not settings["noise"]
+            else {"dt": 0.01}
+        )
     for name in ("dt", "end", "snapshots"):
         if settings[name] is not None and not 0 < settings[name] < math.inf:
             raise ValueError(f"{flag(name)} must be positive, got {settings[name]}.")
@@ -133,9 +144,9 @@ def problem(settings: Settings) -> Problem:
         u0 = js.initial.noise(grid, settings["seed"], **shape_of_noise)
     temperatures = {k: settings[k] for k in ("theta", "theta_c") if settings[k] is not None}
     potential = js.Logarithmic(**temperatures) if temperatures else js.DoubleWell()
-    equation = _EQUATIONS[settings["equation"]](
-        eps=settings["eps"], mobility=settings["mobility"], potential=potential
-    )
+    names = ("eps", "mobility", "noise", "conserve")
+    given = {name: settings[name] for name in names if settings[name] is not None}
+    equation = _EQUATIONS[settings["equation"]](potential=potential, **given)
     order = {"order": settings["order"]} if settings["order"] else {}
     return equation, grid, u0, _METHODS[settings["method"]](**order)
 

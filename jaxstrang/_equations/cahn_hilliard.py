@@ -15,7 +15,7 @@ from jaxstrang._base.anderson import Correction
 from jaxstrang._base.clock import Time
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.doubts import doubt
-from jaxstrang._base.pytree import assign, pytree, replaced
+from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree, replaced
 from jaxstrang._base.tracing import TracedFunction, as_partial, at_every_point, trace_pointwise
 from jaxstrang._equations.gradient_flow import GradientFlow, PhaseField
 from jaxstrang._equations.gradient_stage import GradientStage
@@ -26,13 +26,14 @@ from jaxstrang._potentials.protocol import Potential
 from jaxstrang._space import walls
 from jaxstrang._space.flux import inflow, largest_nearby
 from jaxstrang._space.grid import Grid, in_cells, jit_on_grid
-from jaxstrang._space.laplacian import laplacian, scale_modes, total
+from jaxstrang._space.laplacian import filter_modes, laplacian, scale_modes, total
 from jaxstrang._space.modes import Diagonal, eigenvalues, from_modes, to_modes
+from jaxstrang._space.operators import Operator
 
 
 @pytree(kw_only=True, repr=False)
 class CahnHilliard(PhaseField):
-    """The equation uₜ = ∇·(M ∇μ) + s(t, x), where μ = −ε² Δu + F′(u).
+    """The equation uₜ = ∇·(M ∇μ) + s(t, x) + σ ∇·ξ, where μ = −ε² Δu + F′(u).
 
     Only the source changes the mean of u: nothing crosses a Neumann wall, and Dirichlet walls are
     refused. `Implicit` and `ETDRK4` run it. Its numbers are pytree leaves.
@@ -43,6 +44,9 @@ class CahnHilliard(PhaseField):
         mobility: M > 0, an area per time; or a JAX function of one number u, such as
             `lambda u: 1 - u**2`, whose negative values count as 0.
         source: s, as for `AllenCahn`.
+        operator: A `Symbol` or a `Kernel`, in the place of −Δ within μ.
+        noise: σ ≥ 0, where each component of ξ is white in space and time. It needs `dt`, a `key`
+            and a constant mobility. The equilibrium is exp(−E/T), with T = σ²/(2M).
 
     Example:
         >>> grid = js.Grid(64)
@@ -56,6 +60,8 @@ class CahnHilliard(PhaseField):
     potential: Potential = dataclasses.field(default_factory=DoubleWell)
     mobility: Number | Callable[[jax.Array], ArrayLike] = 1.0
     source: Callable[..., ArrayLike] | None = None
+    operator: Operator | None = None
+    noise: Number = dataclasses.field(default=0.0, metadata=ABSENT_AT_DEFAULT)
 
     def __post_init__(self) -> None:
         given = self.mobility
@@ -66,23 +72,21 @@ class CahnHilliard(PhaseField):
         super().__post_init__()
 
     def _check(self) -> Bool:
-        ok = checks.require_positive("eps", checks.as_scalar("eps", self.eps))
+        ok = checks.require_positive("eps", checks.as_scalar("eps", self.eps)) & super()._check()
         if callable(self.mobility):
+            if self._has_noise():
+                raise ValueError("noise needs a constant mobility, not a function of u.")
             return ok
         return ok & checks.require_positive("mobility", checks.as_scalar("mobility", self.mobility))
 
     def _discretise(self, grid: Grid, dtype: np.dtype) -> Dynamics:
-        if held := walls.dirichlet_axes(grid):
-            raise ValueError(
-                f"CahnHilliard conserves the mean of u, which {held.popitem()[1]} would not. "
-                'Use boundary="neumann" or "periodic".'
-            )
-        bulk, source = self._bulk_and_source(grid, dtype)
+        walls.refuse_dirichlet(grid, "CahnHilliard, which conserves the mean,")
+        parts = self._parts(grid, dtype)
         if not callable(self.mobility):
-            return _EvenMobility(grid, self.eps, self.mobility, bulk, source)
+            return _EvenMobility(grid, self.eps, self.mobility, *parts)
         function = trace_pointwise("mobility", self.mobility, dtype)
-        largest = _largest_mobility(function, bulk.across(257, dtype))
-        return _VaryingMobility(grid, self.eps, largest, bulk, source, function)
+        largest = _largest_mobility(function, parts[0].across(257, dtype))
+        return _VaryingMobility(grid, self.eps, largest, *parts, function)
 
     def _unforced(self) -> Self:
         return replaced(super()._unforced(), mobility=1.0)
@@ -105,7 +109,7 @@ class _EvenMobility(GradientFlow):
 
     def linear_part(self) -> Diagonal:
         shift = self.bulk.in_own_units()[0].stabiliser(self.pace().dtype)
-        return Diagonal(in_cells(self.grid)[0], -self.relaxation() * (self.stiffness() + shift))
+        return self.diagonal(-self.relaxation() * (self.stiffness() + shift))
 
     def remainder(self, t: Time, u: jax.Array) -> jax.Array:
         return from_modes(in_cells(self.grid)[0], self.drive(t, u, jnp.ones((), u.dtype)))
@@ -125,10 +129,17 @@ class _EvenMobility(GradientFlow):
     def damping(self, t: Time, u: jax.Array) -> jax.Array:
         # Of the mode that is worst off, beyond what the linear part takes care of.
         bulk, share = self.bulk.in_own_units()[0], self.share(u)
-        excess = jnp.maximum(share * bulk.curvature(u) - 2 * bulk.stabiliser(u.dtype), 0)
-        return jnp.where(share > 2, jnp.inf, self.pace() * excess**2 / (4 * self.tension()))
+        excess = jnp.max(share * bulk.curvature(u)) - 2 * bulk.stabiliser(u.dtype)
+        worst = jnp.max(self.relaxation() * (excess - self.stiffness()))
+        return jnp.where(share > 2, jnp.inf, worst)
+
+    def loudness(self, dtype: np.dtype) -> Number:
+        cells, unit = in_cells(self.grid)
+        return jnp.sqrt(-total(eigenvalues(cells, dtype))) / unit
 
     def time_scale(self) -> Number:
+        if self.symbol is not None:
+            return 1 / jnp.max(self.relaxation() / (1 + abs(self.stiffness())))
         unit, length = self.bulk.energy_unit(), in_cells(self.grid)[1]
         eps, mobility = checks.known(self.eps) / length, checks.known(self.mobility)
         with np.errstate(divide="ignore"):
@@ -147,7 +158,10 @@ class _VaryingMobility(_EvenMobility):
     def change(self, u: jax.Array, force: jax.Array, dt: jax.Array) -> jax.Array:
         """dt ∇·(M ∇μ), given −F′(u)."""
         cells = in_cells(self.grid)[0]
-        potential = -self.tension() * laplacian(cells, u) - force
+        if self.symbol is None:
+            potential = -self.tension() * laplacian(cells, u) - force
+        else:
+            potential = filter_modes(cells, u, lambda _: self.stiffness()) - force
         return dt * lax.stop_gradient(self.pace()) * inflow(cells, self.share(u), potential)
 
     def drive(self, t: Time, u: jax.Array, dt: jax.Array) -> jax.Array:

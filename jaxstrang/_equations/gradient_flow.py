@@ -1,4 +1,7 @@
-"""What Allen-Cahn and Cahn-Hilliard share: uₜ = −G μ + s, where μ = −ε² Δu + F′(u)."""
+"""What Allen-Cahn and Cahn-Hilliard share: uₜ = −G μ + s, where μ = ε² A u + F′(u).
+
+A is −Δ, or the operator that was given.
+"""
 
 import abc
 import dataclasses
@@ -9,6 +12,7 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, Number, checks
@@ -18,18 +22,22 @@ from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.tracing import as_partial
 from jaxstrang._equations.gradient_stage import GradientStage
-from jaxstrang._equations.protocol import Dynamics, Equation
+from jaxstrang._equations.protocol import Dynamics, Equation, Kick
 from jaxstrang._equations.source import source_at, trace_source
 from jaxstrang._equations.stage import Stage
 from jaxstrang._potentials.protocol import Bulk, Potential, as_bulk
 from jaxstrang._space import halo, walls
-from jaxstrang._space.grid import Grid, as_field, in_cells, spectral_and_free
+from jaxstrang._space.grid import Grid, as_field, in_cells, white_noise
 from jaxstrang._space.laplacian import filter_modes, laplacian, total
-from jaxstrang._space.modes import eigenvalues
+from jaxstrang._space.modes import Diagonal, eigenvalues
+from jaxstrang._space.operators import Operator, spectrum
 
 # Below this ε/h the grid holds a double well's front against a tenth of the largest drive.
 _THINNEST = {"finite_difference": 0.7, "spectral": 0.6}
 _TOO_THIN = "An interface is too thin for the grid, which will slow it or pin it. Take more nodes."
+
+
+_Parts = tuple[Bulk, FunctionOfTime | None, Number | None, jax.Array | None, Bool | None]
 
 
 class PhaseField(Equation):
@@ -38,28 +46,44 @@ class PhaseField(Equation):
     eps: Number
     potential: Potential
     source: Callable[..., ArrayLike] | None
+    operator: Operator | None
+    noise: Number
 
     def __post_init__(self) -> None:
         checks.require_type("potential", self.potential, Potential, "js.DoubleWell()")
-        assign(self, eps=checks.as_scalar("eps", self.eps))
+        checks.require_type(
+            "operator", self.operator, Operator | None, "js.Symbol(lambda k2: k2**0.75)"
+        )
+        assign(self, **{x: checks.as_scalar(x, getattr(self, x)) for x in ("eps", "noise")})
         if self.source is not None:
             checks.require_function("source", self.source, "lambda t, x, y: jnp.sin(x)")
             assign(self, source=as_partial(self.source))
         self._check()
 
     def __repr__(self) -> str:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
-        shown = (f"{name}={brief(x)}" for name, x in values.items() if x is not None)
+        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        names = [name for name in names if name != "noise" or self._has_noise()]
+        shown = (f"{name}={brief(x)}" for name in names if (x := getattr(self, name)) is not None)
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def _bulk_and_source(self, grid: Grid, dtype: np.dtype) -> tuple[Bulk, FunctionOfTime | None]:
+    def _check(self) -> Bool:
+        return checks.require_positive("noise", checks.as_scalar("noise", self.noise), or_zero=True)
+
+    def _has_noise(self) -> bool:
+        return not (type(self.noise) is float and self.noise == 0)
+
+    def _parts(self, grid: Grid, dtype: np.dtype) -> "_Parts":
         bulk = as_bulk(self.potential, dtype, lambda name, x: _parameter_field(name, x, grid))
         for wall in walls.dirichlet_axes(grid).values():
             bulk.admits(f"{wall}", np.abs([wall.low, wall.high]).max())
-        return bulk, None if self.source is None else trace_source(self.source, grid, dtype)
+        source = None if self.source is None else trace_source(self.source, grid, dtype)
+        symbol, sound = (
+            (None, None) if self.operator is None else spectrum(self.operator, grid, dtype)
+        )
+        return bulk, source, self.noise if self._has_noise() else None, symbol, sound
 
     def _unforced(self) -> Self:
-        return replaced(self, source=None)
+        return replaced(self, source=None, noise=0.0)
 
     def _phases(self) -> tuple[Number, Number]:
         return self.potential.bounds
@@ -73,6 +97,9 @@ class GradientFlow(Dynamics):
     mobility: Number
     bulk: Bulk
     source: FunctionOfTime | None
+    noise: Number | None
+    symbol: jax.Array | None  # The eigenvalues of an operator,
+    sound: Bool | None  # and whether they can be used.
     conserves: ClassVar[bool] = False
 
     @abc.abstractmethod
@@ -84,9 +111,61 @@ class GradientFlow(Dynamics):
         return jnp.asarray((self.eps / in_cells(self.grid)[1]) ** 2 / self.bulk.in_own_units()[1])
 
     def stiffness(self) -> jax.Array:
-        """−ε² Δ on each mode."""
+        """ε² A on each mode."""
+        if self.symbol is not None:
+            return self.symbol * (self.eps**2 / self.bulk.in_own_units()[1])
         tension = self.tension()
         return -tension * total(eigenvalues(in_cells(self.grid)[0], tension.dtype))
+
+    def diagonal(self, rates: jax.Array) -> Diagonal:
+        cells = in_cells(self.grid)[0]
+        return Diagonal(cells, rates, walls.steady_state(cells, rates.dtype))
+
+    def is_wave(self, dtype: np.dtype) -> jax.Array:
+        """For each mode, whether it is not the mean."""
+        return total(eigenvalues(in_cells(self.grid)[0], dtype)) < 0
+
+    def is_sound(self) -> Bool:
+        return True if self.sound is None else self.sound
+
+    def acting(self, u: jax.Array, force: jax.Array) -> jax.Array:
+        """What G acts on, apart from the linear part, given −F′(u)."""
+        return force
+
+    def balanced(self, u: jax.Array, push: jax.Array) -> jax.Array:
+        """What is left of a push on u, once any multiplier has acted."""
+        return push
+
+    def room(self, u: jax.Array) -> jax.Array:
+        """u may move by half of this and keep its bounds."""
+        return self.bulk.room(u)
+
+    def spread(self, u: jax.Array, missing: jax.Array) -> jax.Array:
+        """A small change with this mean, put where u has room for it."""
+        room = self.room(lax.stop_gradient(u))
+        capacity = jnp.maximum(room.mean(), 2 * abs(lax.stop_gradient(missing)))
+        return missing * jnp.where(capacity > 0, room / capacity, 0)
+
+    @property
+    def has_noise(self) -> bool:
+        return self.noise is not None
+
+    def loudness(self, dtype: np.dtype) -> Number:
+        """That of the noise on each mode, over σ."""
+        return 1.0
+
+    def kick(self, dt: jax.Array, share: Callable[[jax.Array], jax.Array]) -> Kick:
+        assert self.noise is not None
+        grid, convexity = self.grid, self.bulk.in_own_units()[0].convexity(dt.dtype)
+        decay = dt * self.relaxation() * (self.stiffness() + convexity)
+        size = self.noise * jnp.sqrt(dt) * math.prod(grid.spacing) ** -0.5
+        factors = size * self.loudness(dt.dtype) * jnp.sqrt(share(decay))
+
+        def kicked(u: jax.Array, key: jax.Array) -> jax.Array:
+            push = filter_modes(grid, white_noise(grid, key, u.dtype), lambda _: factors)
+            return self.confine(u + self.balanced(u, push))
+
+        return kicked
 
     def pushed(self, u: jax.Array, t: Time, dt: Number) -> jax.Array:
         """u + dt·s(t)."""
@@ -97,15 +176,12 @@ class GradientFlow(Dynamics):
 
     def instability(self, t: Time, u: jax.Array) -> jax.Array:
         # F″ < 0 within every interface, which is stable all the same. Its mean over 3ε is not.
-        bulk, (cells, _) = self.bulk.in_own_units()[0], in_cells(self.grid)
+        bulk = self.bulk.in_own_units()[0]
         steepest = jnp.max(jnp.asarray(bulk.growth_rate(), u.dtype))
-        curvature, spread = (
-            jnp.fmin(bulk.curvature(u), 2 * steepest),
-            4.5 * self.tension() / steepest,
-        )
-        blurred = filter_modes(
-            spectral_and_free(cells), curvature, lambda k: jnp.exp(spread * total(k))
-        )
+        steepest = jnp.maximum(steepest, 1e-3 * bulk.energy_unit())
+        curvature = jnp.fmin(bulk.curvature(u), 2 * steepest)
+        blur = jnp.where(self.is_wave(u.dtype), jnp.exp(-4.5 * abs(self.stiffness()) / steepest), 1)
+        blurred = filter_modes(self.grid, curvature - 2 * steepest, lambda _: blur) + 2 * steepest
         lowest = jnp.maximum(blurred.min(), curvature.min())
         return jnp.max(-self.relaxation() * (self.stiffness() + lowest))
 
@@ -114,7 +190,7 @@ class GradientFlow(Dynamics):
         return self.integral(offset * bending / 2 + self.bulk.potential.density(u))
 
     def chemical_potential(self, u: jax.Array) -> jax.Array:
-        return self._bending(u)[1] - self.bulk.force(self.confine(u))
+        return self._bending(u)[1] - self.bulk.force(self.bulk.confine(u))
 
     def interface(self) -> tuple[Number, Bulk]:
         return self.eps, self.bulk
@@ -132,11 +208,17 @@ class GradientFlow(Dynamics):
         return self.bulk.has_force(u)
 
     def confine(self, u: jax.Array) -> jax.Array:
-        return self.bulk.confine(u)
+        inside = self.bulk.confine(u)
+        if not self.conserves or inside is u:
+            return inside
+        # What was cut off goes back, in proportion to the distance from the edge that it left.
+        (low, high), lost = self.bulk.span(), jnp.mean(u - inside)
+        room = lax.stop_gradient(jnp.where(lost > 0, high - inside, inside - low))
+        return self.bulk.confine(inside + lost * jnp.where(room > 0, room / room.mean(), 0))
 
     def warn_if_doubtful(self, u: Array) -> Bool:
         grid, axes = self.grid, halo.coupled_axes(self.grid)
-        if not axes:
+        if not axes or self.symbol is not None:
             return True
         eps, coarsest = checks.known(self.eps), max(grid.spacing[axis] for axis in axes)
         with np.errstate(all="ignore"):
@@ -164,9 +246,11 @@ class GradientFlow(Dynamics):
         return nan_unless(in_range, self.grid.integrate(density + on_walls))
 
     def _bending(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The offset of u from the walls' steady state, and −ε² Δu."""
+        """The offset of u from the walls' steady state, and ε² A u."""
         cells, unit = in_cells(self.grid)
         offset = u - walls.steady_state(cells, u.dtype)
+        if (symbol := self.symbol) is not None:
+            return offset, filter_modes(cells, offset, lambda _: self.eps**2 * symbol)
         return offset, laplacian(cells, offset) * -((self.eps / unit) ** 2)
 
 

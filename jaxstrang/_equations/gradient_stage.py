@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class GradientStage(Stage):
-    """u = r + h (s − G μ), with P = 1 + hG (−ε² Δ + S), and S the largest slope of F′ in z.
+    """u = r + h (s − G μ), with P = 1 + hG (ε² A + S), and S the largest slope of F′ in z.
 
     Where F″ has no bound, the bulk's unknown z keeps that slope near what the linear terms offer.
     `share` is the part of G that acts at each point.
@@ -55,7 +55,7 @@ class GradientStage(Stage):
 
         def of(z: jax.Array) -> jax.Array:
             u, force = self.bulk.unfolded(z, self.steepest)
-            explicit = to_modes(self.cells, force + self.shift * (u - steady))
+            explicit = to_modes(self.cells, self.flow.acting(u, force) + self.shift * (u - steady))
             return from_modes(self.cells, known + scale_modes(gain, explicit)) - (u - steady)
 
         return of
@@ -66,7 +66,5 @@ class GradientStage(Stage):
             return u, u - r
         # The iteration leaves a little of the mean to restore. That goes where there is room.
         gained = self.flow.pushed(jnp.zeros_like(r), t, self.h).mean()
-        missing, room = gained - (u - r).mean(), self.bulk.room(lax.stop_gradient(u))
-        capacity = jnp.maximum(room.mean(), 2 * abs(lax.stop_gradient(missing)))
-        weights = jnp.where(capacity > 0, room / capacity, 0)
-        return u + missing * weights, (u - r) + missing * weights
+        change = self.flow.spread(u, gained - (u - r).mean())
+        return u + change, (u - r) + change

@@ -3,15 +3,14 @@
 import abc
 import enum
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
-from jaxstrang._base.clock import FunctionOfTime, Time
-from jaxstrang._base.doubts import doubt
+from jaxstrang._base.clock import Time
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.settings import Parameters, by_name, in_range
 from jaxstrang._equations.stage import Stage
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
 
 Checked = tuple["Dynamics", Bool]
 Energy = Callable[[State], jax.Array]
+Kick = Callable[[State, jax.Array], State]  # A state and a key → that state with noise added.
 
 
 class NotOffered(ValueError):
@@ -67,24 +67,26 @@ def discretise(equation: Equation, grid: Grid, dtype: np.dtype, forced: bool) ->
     valid, equation = in_range(equation), equation if forced else equation._unforced()
     for name, value in by_name("equation", equation).items() if dtype == np.float32 else ():
         checks.require_representable(name, value, dtype)
-    return checks.cast(equation, dtype)._discretise(grid, dtype), valid
+    dynamics = checks.cast(equation, dtype)._discretise(grid, dtype)
+    return dynamics, valid & dynamics.is_sound()
 
 
 def usual_method(equation: Equation, adaptive: bool) -> str:
     """The name of the method that suits it."""
-    checks.require_type("equation", equation, Equation, "js.AllenCahn(eps=0.1)")
     return equation._usual_method(adaptive)
 
 
-def phases(equation: Equation) -> tuple[float, float] | None:
+def phases(equation: object) -> tuple[float, float] | None:
     """The two values that a field separates into, if there are such."""
-    ends = equation._phases()
-    return ends and (float(np.min(ends[0])), float(np.max(ends[1])))
+    ends = equation._phases() if isinstance(equation, Equation) else None
+    if ends is None or np.min(ends[0]) == np.max(ends[1]):
+        return None
+    return float(np.min(ends[0])), float(np.max(ends[1]))
 
 
-def bound(equation: Equation) -> float | None:
+def bound(equation: object) -> float | None:
     """That of |u|, if the equation has a maximum principle."""
-    ends = phases(equation) if equation._keeps_phases() else None
+    ends = phases(equation) if isinstance(equation, Equation) and equation._keeps_phases() else None
     return ends and max(map(abs, ends))
 
 
@@ -112,6 +114,7 @@ class Dynamics(abc.ABC):
     """An equation on a grid, as uₜ = L u + N(t, u), where L is diagonal in the grid's modes."""
 
     grid: Grid
+    varies: ClassVar[bool] = False  # Then a method must ask what holds `at` each time.
 
     @abc.abstractmethod
     def linear_part(self) -> PyTree:
@@ -124,6 +127,33 @@ class Dynamics(abc.ABC):
     @abc.abstractmethod
     def time_scale(self) -> Number:
         """The time over which a typical field changes."""
+
+    def at(self, t: Time) -> "Dynamics":
+        """With the parameters of that time. They are NaN unless it `holds_at` that time."""
+        return self
+
+    def holds_at(self, t: Time) -> Bool:
+        return True
+
+    def samples(self) -> list["Dynamics"]:
+        """What holds at a few times of the run, for checks and limits."""
+        return [self]
+
+    def starting_from(self, u: State) -> "Dynamics":
+        """With what it needs to know of the start of a run."""
+        return self
+
+    def is_sound(self) -> Bool:
+        """Whether what was derived from its parameters is in range."""
+        return True
+
+    @property
+    def has_noise(self) -> bool:
+        return False
+
+    def kick(self, dt: jax.Array, share: Callable[[jax.Array], jax.Array]) -> Kick:
+        """Noise with `share(a dt)` of a step's variance, on each mode that decays at the rate a."""
+        raise NotOffered("This equation has no noise.")
 
     def remainder_flow(self, reaction: "Reaction | None") -> Flow:
         """What a splitting needs, computed in the way that it asks for."""
@@ -191,16 +221,3 @@ class Dynamics(abc.ABC):
     def warn_if_doubtful(self, u: State) -> Bool:
         """Of what the grid cannot resolve from this start, by way of `doubt`."""
         return True
-
-    def warn_of_late_clock(self, origin: Array, dt: Array) -> Bool:
-        """If a function of t cannot tell one step from the next, in a run that starts here."""
-        nodes = jax.tree.leaves(self, lambda node: isinstance(node, FunctionOfTime))
-        if not (errors := [x.rounding(origin) for x in nodes if isinstance(x, FunctionOfTime)]):
-            return True
-        text = (
-            f"The clock starts so late that {origin.dtype} rounds the t of a source visibly. "
-            "Write it in terms of t - t0, with t0 near the start, or use float64."
-        )
-        return doubt(
-            (dt > 0) & checks.is_below(dt / 20, sum(errors[1:], errors[0])), text, text.format
-        )

@@ -18,7 +18,8 @@ from jaxstrang._space.grid import nodes
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = 2  # It adds equations that a reader of format 1 would take for the unnamed one.
+FORMAT = 2  # It adds equations that a reader of format 1 would take for plain Allen-Cahn.
+_SINCE_FORMAT_2 = {"conserve", "operator", "noise"}
 FORMAT_KEY = "jaxstrang_format"
 _CLASS_KEY = "jaxstrang_equation"
 _RESERVED = {"u", "t", "x", "y", "z", "observed_t", "theta", "theta_c"}
@@ -57,8 +58,11 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
             else:
                 attrs[name] = float(value)
     attrs[_CLASS_KEY] = attrs.pop("equation")
-    attrs[FORMAT_KEY] = 1 if attrs[_CLASS_KEY] == UNNAMED else FORMAT
+    attrs[FORMAT_KEY] = (
+        FORMAT if attrs[_CLASS_KEY] != UNNAMED or _SINCE_FORMAT_2 & set(attrs) else 1
+    )
     attrs |= {"steps": int(solution.steps), "status": Status(int(solution.status)).name}
+    attrs |= {"stopped": 1} if solution.stopped else {}
     if solution.observed_ts is not None:
         layout, arrays = observations.flatten(solution.observed, {*_RESERVED, *variables})
         coords["observed_t"] = np.asarray(solution.observed_ts)
@@ -74,12 +78,15 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
     attrs: dict[str, Any] = {"dt": None, "tol": None}
     attrs |= {name: _as_setting(value) for name, value in dataset.attrs.items()}
     attrs["equation"] = attrs.get(_CLASS_KEY, UNNAMED)
+    if attrs[FORMAT_KEY] == 1:  # There such names can only be a user's own.
+        attrs = {name: value for name, value in attrs.items() if name not in _SINCE_FORMAT_2}
     if isinstance(attrs.get("source"), str):
         del attrs["source"]  # A user's own note, as the CF conventions name it.
     u, grid = dataset["u"], settings.rebuilt("grid", attrs)
     if u.dims != (axes := ("t", *"xyz"[: grid.ndim])) or u.shape[1:] != grid.shape:
         raise ValueError(f"u has the axes {dict(u.sizes)}, not {axes} on a grid of {grid.shape}")
-    attrs = {str(k): x.values for k, x in dataset.data_vars.items() if x.dims == axes[1:]} | attrs
+    fields = {str(k): x.values for k, x in dataset.data_vars.items() if x.dims == axes[1:]}
+    attrs = {name: x for name, x in fields.items() if name not in _SINCE_FORMAT_2} | attrs
     layout = json.loads(attrs.get("observed", "null"))
     arrays = {
         "ts": dataset["t"].values,
@@ -88,6 +95,7 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
         "observed": observations.unflatten(layout, dataset),
         "steps": np.int32(attrs["steps"]),
         "status": np.int32(Status[attrs["status"]]),
+        "stopped": np.bool_(attrs.get("stopped") == 1),
         "t_reached": dataset["t"].dtype.type(attrs["t_reached"]),
     }
     made_by = {name: settings.rebuilt(name, attrs) for name in _SETTINGS}

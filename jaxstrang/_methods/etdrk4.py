@@ -12,9 +12,10 @@ import numpy as np
 from jaxstrang._base import Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import everywhere, pytree
+from jaxstrang._base.vectors import minus, plus, scaled
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Linear
-from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper
+from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper, stepwise
 from jaxstrang._space.laplacian import scale_modes, total
 
 # The classical Runge-Kutta method, to which the reaction is left, is stable up to this τ·F″.
@@ -49,7 +50,19 @@ class _ETDRK4(Scheme):
         self.dynamics = dynamics
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
-        dynamics, linear = self.dynamics, Linear(self.dynamics)
+        if not self.dynamics.varies:
+            return self._stepper(self.dynamics, dt)
+
+        def advance(u: State, now: Moment) -> Outcome:
+            stepper = self._stepper(self.dynamics.at(now.t + dt / 2), dt)
+            (_, u), status = stepper.advance(stepper.enter(u), now)
+            return u, status
+
+        return stepwise(advance)
+
+    def _stepper(self, dynamics: Dynamics, dt: jax.Array) -> Stepper:
+        """With the linear part of `dynamics`. What the true one differs by joins the remainder."""
+        linear = Linear(dynamics)
         weights = jax.tree.map(lambda rates: _Weights(dt * rates), linear.rates())
 
         def field(modes: State) -> State:
@@ -61,18 +74,23 @@ class _ETDRK4(Scheme):
         def advance(carried: tuple[State, State], now: Moment) -> Outcome:
             (modes, u), stable = carried, []
 
-            def drive(u: State, share: float) -> State:
+            def drive(modes: State, share: float, u: State | None = None) -> State:
+                t, u = now.t + share * dt, field(modes) if u is None else u
+                there = self.dynamics.at(t)
                 # Past the limit the error may also stay bounded, and look like an answer.
-                damping = dynamics.damping(now.t + share * dt, u)
+                damping = there.damping(t, u)
                 stable.append(jax.tree.map(lambda rate: dt * rate < _STABILITY_LIMIT, damping))
-                return dynamics.drive(now.t + share * dt, u, dt)
+                if not self.dynamics.varies:
+                    return there.drive(t, u, dt)
+                change = scaled(dt, minus(Linear(there).rates(), linear.rates()))
+                return plus(there.drive(t, u, dt), jax.tree.map(scale_modes, change, modes))
 
-            first = drive(u, 0)
+            first = drive(modes, 0, u)
             midway = each(_Weights.half_step, modes, first)
-            second = drive(field(midway), 0.5)
-            third = drive(field(each(_Weights.half_step, modes, second)), 0.5)
+            second = drive(midway, 0.5)
+            third = drive(each(_Weights.half_step, modes, second), 0.5)
             ahead = jax.tree.map(lambda first, third: 2 * third - first, first, third)
-            fourth = drive(field(each(_Weights.half_step, midway, ahead)), 1)
+            fourth = drive(each(_Weights.half_step, midway, ahead), 1)
             modes = each(_Weights.whole_step, modes, first, second, third, fourth)
             u = field(modes)
             ok = jax.tree.map(_all, dynamics.has_remainder(u), *stable)

@@ -9,14 +9,23 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Array, Bool, PyTree, State, checks
-from jaxstrang._base.clock import Time
 from jaxstrang._base.doubts import doubt
-from jaxstrang._base.errors import Status, fail_unless
-from jaxstrang._base.pytree import assign, member, pytree
+from jaxstrang._base.errors import Status, fail_unless, first_failure
+from jaxstrang._base.pytree import assign, member, pytree, select
 from jaxstrang._base.vectors import plus
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Basis, Linear
-from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper
+from jaxstrang._methods.protocol import (
+    Attempt,
+    Method,
+    Moment,
+    Outcome,
+    Scheme,
+    Stepper,
+    scheme_for,
+    stepwise,
+)
+from jaxstrang._methods.strang import Strang
 from jaxstrang._potentials.integrated_flow import extrapolation_weights
 from jaxstrang._potentials.reaction import ExactFlow
 from jaxstrang._space import diffusion
@@ -68,16 +77,16 @@ class _Extrapolated(Scheme):
         combine = self._combinations(dt, workload, [self.weights])
 
         def advance(u: State, now: Moment) -> Outcome:
-            (change,), status = combine(u, now.t)
+            (change,), status = combine(u, now)
             return self.dynamics.confine(plus(u, change)), status
 
-        return Stepper(lambda u: u, advance, lambda u, workload: u)
+        return stepwise(advance)
 
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
         next_best = extrapolation_weights(range(2, self.order // 2 + 1))
         gap = {k: weight - next_best.get(k, 0) for k, weight in self.weights.items()}
         combine = self._combinations(dt, Workload.ONE_STEP, [self.weights, gap])
-        (change, error), status = combine(u, now.t)
+        (change, error), status = combine(u, now)
         return Attempt(self.dynamics.confine(plus(u, change)), error, status, self.order - 1)
 
     def warn_if_doubtful(self, dt: Array | None) -> Bool:
@@ -90,8 +99,10 @@ class _Extrapolated(Scheme):
 
     def _combinations(
         self, dt: jax.Array, workload: Workload, sums: list[dict[int, float]]
-    ) -> Callable[[State, Time], tuple[list[State], jax.Array]]:
+    ) -> Callable[[State, Moment], tuple[list[State], jax.Array]]:
         """A function of u and t that gives Σₖ wₖ (S(τ/k)ᵏ u − u) for each set of weights."""
+        if self.dynamics.varies:
+            return partial(self._one_by_one, dt, sums)
         linear, counts = Linear(self.dynamics, self.choice), np.array([*self.weights], dt.dtype)
         prepared = jax.vmap(lambda k: self.remainder.prepare(dt / k, workload))(counts)
         weights = jnp.asarray([list(weights.values()) for weights in sums], dt.dtype)
@@ -101,7 +112,7 @@ class _Extrapolated(Scheme):
         shares = np.array([(0.5 if j in (0, i + 1) else 1) / (i + 1) for i, j in plan], dt.dtype)
         flows = jax.vmap(lambda length: linear.flow(length, workload))(dt * shares)
 
-        def combine_in(basis: Basis, u: State, t: Time) -> tuple[list[State], jax.Array]:
+        def combine_in(basis: Basis, u: State, moment: Moment) -> tuple[list[State], jax.Array]:
             start = basis.enter(linear.offset(u))
 
             def substep(carry: PyTree, item: PyTree) -> tuple[PyTree, None]:
@@ -109,7 +120,7 @@ class _Extrapolated(Scheme):
                 v, length = basis.advance(flow, v), dt / (run + 1).astype(dt.dtype)
 
                 def react() -> PyTree:
-                    u, now = linear.state(basis.leave(v)), t + j.astype(dt.dtype) * length
+                    u, now = linear.state(basis.leave(v)), moment.t + j.astype(dt.dtype) * length
                     u, converged = self.remainder.advance(u, now, length, member(prepared, run))
                     return basis.enter(linear.offset(u)), totals, ok & converged
 
@@ -128,6 +139,26 @@ class _Extrapolated(Scheme):
         nodal, modal = partial(combine_in, linear.nodes), partial(combine_in, linear.modes)
         short = linear.takes_stencil(member(flows, 0))  # The first, over dt/2, is the longest.
         return modal if short is False else partial(lax.cond, short, nodal, modal)
+
+    def _one_by_one(
+        self, dt: jax.Array, sums: list[dict[int, float]], u: State, now: Moment
+    ) -> tuple[list[State], jax.Array]:
+        """The same where no two substeps have the same parameters."""
+        strang = scheme_for(Strang(reaction=ExactFlow(), diffusion=self.choice), self.dynamics)
+        plan = [
+            (k, j, *(w[k] * (j == k - 1) for w in sums)) for k in self.weights for j in range(k)
+        ]
+
+        def substep(carry: PyTree, item: jax.Array) -> tuple[PyTree, None]:
+            (v, totals, status), (k, j, *weights) = carry, item
+            then = now._replace(t=now.t + j * dt / k)
+            v, outcome = strang.step(select(j == 0, u, v), then, dt / k, Workload.ONE_STEP)
+            pairs = zip(weights, totals, strict=True)
+            totals = [jax.tree.map(partial(_add, w), total, v, u) for w, total in pairs]
+            return (v, totals, first_failure(status, outcome)), None
+
+        carry = u, [jax.tree.map(jnp.zeros_like, u) for _ in sums], jnp.int32(Status.OK)
+        return lax.scan(substep, carry, jnp.array(plan, dt.dtype))[0][1:]
 
 
 def _add(weight: jax.Array, total: jax.Array, end: jax.Array, start: jax.Array) -> jax.Array:

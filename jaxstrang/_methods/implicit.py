@@ -15,7 +15,7 @@ from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import everywhere, member, pytree, select
 from jaxstrang._base.vectors import combined, plus, rms, scaled, size_of
 from jaxstrang._equations.protocol import Dynamics, Workload
-from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper
+from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
 
 # Hairer and Wanner, Solving Ordinary Differential Equations II, table IV.6.5.
 _GAMMA = 1 / 4
@@ -78,7 +78,7 @@ class _Implicit(Scheme):
             trial = trial._replace(notes=nan_unless(trial.status == 0, trial.notes))
             return self.retake(trial, True, u, now, dt, None), trial.status
 
-        return Stepper(lambda u: u, advance, lambda u, workload: u)
+        return stepwise(advance)
 
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
         unit = size_of(u)
@@ -103,7 +103,7 @@ class _Implicit(Scheme):
         end, error, departures, counts = self._stages(u, now, dt, find)
         found = everywhere(jax.tree.map(jnp.isfinite, end))
         # The method damps what grows too fast for its step, and its estimate does not see that.
-        growth = self.dynamics.instability(now.t + dt, select(found, end, u))
+        growth = self.dynamics.at(now.t + dt).instability(now.t + dt, select(found, end, u))
         status = fail_unless(Status.OK, ~(_GAMMA * dt * growth >= 1), Status.STEP_TOO_LARGE)
         status = fail_unless(status, found, Status.NOT_CONVERGED)
         e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)
@@ -135,14 +135,23 @@ class _Implicit(Scheme):
 
         return self._stages(u, now, dt, recall)[0]
 
+    def amplification(self, z: jax.Array) -> jax.Array:
+        stages: list[jax.Array] = []
+        pace = z / (1 - _GAMMA * z)
+        for row in _TABLEAU.tolist():
+            known = 1 + sum(a * slope for a, slope in zip(row, stages, strict=False))
+            stages.append(pace * known)
+        return known / (1 - _GAMMA * z)
+
     def _stages(self, u: State, now: Moment, dt: jax.Array, solve: _Solve) -> PyTree:
         """The end of a step and its error, and what `solve` gave for each stage."""
-        stage = self.dynamics.stage(now.t, u, _GAMMA * dt)
-        start = jax.tree.map(nudge, u, stage.unknown(lax.stop_gradient(u)))
+        usual = self.dynamics.at(now.t).stage(now.t, u, _GAMMA * dt)
+        start = jax.tree.map(nudge, u, usual.unknown(lax.stop_gradient(u)))
 
         def one(carry: PyTree, item: PyTree) -> PyTree:
             (_, increments, leads), (index, share, weights, foresight) = carry, item
             t, known = now.t + share * dt, plus(u, combined(weights, increments))
+            stage = self.dynamics.at(t).stage(t, u, _GAMMA * dt) if self.dynamics.varies else usual
             correction, lead = stage.correction(t, known), combined(foresight, leads)
             guess = plus(start, lead)
             departure, count = solve(index, lambda x: correction(plus(guess, x)), lead)

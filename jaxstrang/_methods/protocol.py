@@ -33,10 +33,11 @@ def scheme_for(method: Method, dynamics: Dynamics) -> "Scheme":
 
 
 class Moment(NamedTuple):
-    """When a step starts, and its index in the run."""
+    """When a step starts, its index in the run, and the key of its noise."""
 
     t: Time
     step: jax.Array
+    key: jax.Array | None = None
 
 
 class Stepper(NamedTuple):
@@ -45,6 +46,11 @@ class Stepper(NamedTuple):
     enter: Callable[[State], PyTree]
     advance: Callable[[PyTree, Moment], Outcome]
     read: Callable[[PyTree, Workload], State]
+
+
+def stepwise(advance: Callable[[State, Moment], Outcome]) -> Stepper:
+    """Steps that carry nothing but the state."""
+    return Stepper(lambda u: u, advance, lambda u, workload: u)
 
 
 class Attempt(NamedTuple):
@@ -98,6 +104,10 @@ class Scheme(abc.ABC):
     ) -> State:
         """An attempt once more, for its derivatives. If rejected, they need only be finite."""
         return self.attempt(u, now, jnp.where(accepted, dt, 0), tol).u
+
+    def amplification(self, z: jax.Array) -> jax.Array:
+        """What a step does to a mode that grows at the rate z/dt."""
+        return jnp.exp(z)
 
     def admits(self, name: str, largest: PyTree) -> Bool:
         """Whether it can start from a state whose fields have these largest magnitudes."""

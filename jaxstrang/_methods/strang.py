@@ -9,7 +9,7 @@ from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import member, pytree, select
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Linear
-from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper
+from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper, stepwise
 from jaxstrang._potentials.reaction import Reaction
 from jaxstrang._space import diffusion
 
@@ -50,19 +50,25 @@ class Strang(Method):
 class _Strang(Scheme):
     def __init__(self, method: Strang, dynamics: Dynamics) -> None:
         diffusion.check_choice(method.diffusion, dynamics.grid)
-        self.dynamics, self.choice = dynamics, method.diffusion
+        self.dynamics, self.choice, self.reaction = dynamics, method.diffusion, method.reaction
         self.remainder = dynamics.remainder_flow(method.reaction)
 
     def step(self, u: State, now: Moment, dt: jax.Array, workload: Workload) -> Outcome:
-        linear = Linear(self.dynamics, self.choice)
-        half, prepared = linear.flow(dt / 2, workload), self.remainder.prepare(dt, workload)
+        dynamics = self.dynamics.at(now.t + dt / 2)
+        linear, remainder = Linear(dynamics, self.choice), dynamics.remainder_flow(self.reaction)
+        half, prepared = linear.flow(dt / 2, workload), remainder.prepare(dt, workload)
         u = linear.advance(half, u)  # S_L(τ/2)
-        u, converged = self.remainder.advance(u, now.t, dt, prepared)  # S_N(τ)
+        u, converged = remainder.advance(u, now.t, dt, prepared)  # S_N(τ)
         u = linear.advance(half, u)  # S_L(τ/2)
-        return self.dynamics.confine(u), fail_unless(Status.OK, converged, Status.NOT_CONVERGED)
+        rate = remainder.implicit_rate
+        status = fail_unless(Status.OK, rate is None or ~(dt * rate >= 1), Status.STEP_TOO_LARGE)
+        return dynamics.confine(u), fail_unless(status, converged, Status.NOT_CONVERGED)
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
         """In a run, S_L(τ/2) S_L(τ/2) = S_L(τ). So a step owes its last factor to the next."""
+        if self.dynamics.varies:
+            brief = Workload.ONE_STEP if workload is Workload.MANY_STEPS else workload
+            return stepwise(lambda u, now: self.step(u, now, dt, brief))
         linear, prepared = Linear(self.dynamics, self.choice), self.remainder.prepare(dt, workload)
         half_and_whole = jax.vmap(lambda t: linear.flow(t, workload))(jnp.stack([dt / 2, dt]))
 

@@ -1,7 +1,6 @@
 """The logarithmic potential, its phases and its domain."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +21,17 @@ from jaxstrang._potentials.reaction import Reaction
 
 # How far past ±1, in units of the machine epsilon, is put down to round-off.
 _ROUND_OFF = 8
+_CRITICAL = {"float32": 1e-5, "float64": 1e-9}
 
 
 @pytree(kw_only=True)
 class Logarithmic(Potential):
     """The Flory-Huggins potential F(u) = θ/2 [(1+u) ln(1+u) + (1−u) ln(1−u)] − θc u²/2.
 
-    Its phases are ±u*, where θc u* = θ artanh u*.
+    Its phases are ±u*, where θc u* = θ artanh u*. For θ ≥ θc it is a single well, and u* = 0.
 
     Args:
-        theta: The temperature θ, with 0 < θ < θc: a number, or a field of the grid's shape.
+        theta: The temperature θ > 0: a number, or a field of the grid's shape.
         theta_c: The critical temperature θc, likewise.
 
     Example:
@@ -67,10 +67,11 @@ class Logarithmic(Potential):
 
     @property
     def bounds(self) -> tuple[jax.Array, jax.Array]:
-        """(−u*, u*), the interval that a solution stays in."""
+        """(−u*, u*), the phases. A solution that is between them stays there."""
         with jax.numpy_dtype_promotion("standard"):
             dtype = jnp.result_type(self.theta, self.theta_c)
-        phase = jnp.tanh(_phase_angle(*checks.cast((self.theta, self.theta_c), dtype)))
+        theta, theta_c = checks.cast((self.theta, self.theta_c), dtype)
+        phase = jnp.tanh(_phase_angle(theta, theta_c))
         phase = nan_unless(self._check(), phase)
         return -phase, phase
 
@@ -82,10 +83,7 @@ class Logarithmic(Potential):
         theta, theta_c = checks.known(self.theta), checks.known(self.theta_c)
         if theta.ndim and theta_c.ndim and theta.shape != theta_c.shape:
             raise ValueError(f"theta has shape {theta.shape}, but theta_c has {theta_c.shape}.")
-        complaint = "theta must be below theta_c for two phases to exist, got {:g} and {:g}."
-        ok = checks.require_positive("theta", theta) & checks.require_positive("theta_c", theta_c)
-        below, worst = checks.is_below(theta, theta_c), functools.partial(_temperatures_at, self)
-        return ok & checks.require(below, lambda: complaint.format(*worst(np.min)), self)
+        return checks.require_positive("theta", theta) & checks.require_positive("theta_c", theta_c)
 
 
 @pytree()
@@ -97,15 +95,17 @@ class _FloryHuggins(Bulk):
         return self.potential.theta_c * u - self.potential.theta * jnp.arctanh(u)
 
     def growth_rate(self) -> Number:
-        return checks.known(self.potential.theta_c) - checks.known(self.potential.theta)
+        theta, theta_c = checks.known(self.potential.theta), checks.known(self.potential.theta_c)
+        return checks.namespace(theta, theta_c).maximum(theta_c - theta, 1e-9 * theta_c)
 
     def interface_width(self) -> Array:
-        theta, theta_c = _temperatures_at(self.potential, np.max)
+        theta, theta_c = _deepest(self.potential)
         u = np.linspace(0, 1, 1000, endpoint=False)[1:]
         mixing = (1 + u) * np.log1p(u) + (1 - u) * np.log1p(-u)
         u, mixing = (checks.namespace(theta, theta_c).asarray(x, theta.dtype) for x in (u, mixing))
         depth = (theta_c * u**2 - theta * mixing) / 2
-        return relative_width(2 * u[depth.argmax()], abs(depth.max()))
+        width = relative_width(2 * u[depth.argmax()], abs(depth.max()))
+        return checks.namespace(width).where(theta < theta_c, width, np.inf)
 
     def energy_unit(self) -> Array:
         theta_c = checks.known(self.potential.theta_c)
@@ -118,8 +118,11 @@ class _FloryHuggins(Bulk):
 
     def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         theta, theta_c = self.potential.theta, self.potential.theta_c
+        # So near θc the phases hardly matter, and their derivatives would drown the flow's.
+        separate = theta < theta_c * (1 - _CRITICAL[v.dtype.name])
+        goal = _phase_angle(jnp.where(separate, theta, theta_c), theta_c)
         flow = pointwise_derivatives(functools.partial(logarithmic_flow, tol=tol))
-        return flow(_phase_angle(theta, theta_c), theta_c * tau, v)
+        return flow(goal, theta / theta_c - 1, theta_c * tau, v)
 
     def reaction(self, asked: Reaction | None) -> Reaction:
         return asked or PRRK()
@@ -133,6 +136,10 @@ class _FloryHuggins(Bulk):
 
     def stabiliser(self, dtype: np.dtype) -> Number:
         return jnp.max(self.potential.theta_c)
+
+    def convexity(self, dtype: np.dtype) -> Number:
+        least = jnp.min(self.potential.theta - self.potential.theta_c)
+        return jnp.where(least > 0, least, 0)
 
     def unfolded(self, z: jax.Array, steepest: Number) -> Arrays:
         # z is u up to the knee, and rises evenly with w = artanh u beyond it.
@@ -188,16 +195,17 @@ class _FloryHuggins(Bulk):
 def _phase_angle(theta: jax.Array, theta_c: jax.Array) -> jax.Array:
     """w* = artanh u*, which stays finite when u* rounds to 1."""
     # In w the equation is convex, and Newton descends from w = θc/θ.
-    ratio = theta_c / theta
-    return newton(lambda w: w - ratio * jnp.tanh(w), ratio, scale=0.0, tol=0.0, most=200)
+    ratio = jnp.where(theta < theta_c, theta_c / theta, 2)
+    angle = newton(lambda w: w - ratio * jnp.tanh(w), ratio, scale=0.0, tol=0.0, most=200)
+    return jnp.where(theta >= theta_c, 0, angle)
 
 
-def _temperatures_at(potential: Logarithmic, pick: Callable[[Array], Array]) -> list[Array]:
-    """θ and θc where θc − θ is what `pick` makes of it."""
+def _deepest(potential: Logarithmic) -> list[Array]:
+    """θ and θc where θc − θ is largest."""
     theta, theta_c = checks.known(potential.theta), checks.known(potential.theta_c)
     xp = checks.namespace(theta, theta_c)
     # Not an index, which would gather a sharded field.
-    chosen = theta_c - theta == pick(theta_c - theta)
+    chosen = theta_c - theta == xp.max(theta_c - theta)
     return [xp.max(xp.where(chosen, x, -np.inf)) for x in (theta, theta_c)]
 
 

@@ -6,6 +6,9 @@ In w = artanh u the flow runs from w₀ towards the phase w*. Write its path as
 
 Then dt/ds is smooth and bounded, even at the equilibria. Newton's method finds the s at which
 ∫ dt/ds = τ, and each of its moves adds one Gauss panel to that integral.
+
+For θ ≥ θc there is one well, at w* = 0, and the path is w(s) = w₀ e^(−s). That also serves just
+below θc while w stays far above w*, whose derivative in θ is huge there and would cancel.
 """
 
 import jax
@@ -14,6 +17,7 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Arrays
+from jaxstrang._base.derivatives import nudge
 from jaxstrang._base.quirks import run_time_nan
 
 _MOST_MOVES = 100
@@ -23,37 +27,48 @@ _LINEAR = -18.0
 _SETTLED = -50.0
 
 
-def logarithmic_flow(goal: jax.Array, time: jax.Array, v: jax.Array, *, tol: float) -> jax.Array:
+def logarithmic_flow(
+    goal: jax.Array, excess: jax.Array, time: jax.Array, v: jax.Array, *, tol: float
+) -> jax.Array:
     """u after `time` = θc·τ, from v in [−1, 1] towards w* = `goal`; NaN if Newton fails.
 
-    It has only forward-mode derivatives.
+    `excess` is θ/θc − 1. It has only forward-mode derivatives.
     """
     info = jnp.finfo(v.dtype)
     sign = jnp.where(v < 0, -1, 1).astype(v.dtype)
     magnitude = sign * v
     start = jnp.arctanh(jnp.where(magnitude >= 1, 1 - info.epsneg, magnitude))
+    single = (goal == 0) | ((start > 4 * goal) & (-excess * jnp.maximum(time, 1) < 0.01))
+    goal = jnp.where(single, 1, goal)
     phase, gap = jnp.tanh(goal), goal - start
     points, weights = np.polynomial.legendre.leggauss(4 if tol >= 1e-7 else 9)
     # A last node with no weight gives the slope for the next move.
     rule = np.array([[*(points + 1) / 2, 1], [*weights / 2, 0]], v.dtype).T
 
     def angle(s: jax.Array) -> jax.Array:
-        return goal * start / (start + gap * jnp.exp(-s))
+        decay = jnp.exp(-s)
+        return start * jnp.where(single, decay, goal) / jnp.where(single, 1, start + gap * decay)
 
     def pace(s: jax.Array) -> jax.Array:
         """dt/ds, with the zeros of the force at 0 and w* divided out."""
         w = angle(s)
         ratio, fall = _tanh_over(w), jnp.exp(-2 * w)
         force = ratio - _tanh_over(goal - w) * (1 - ratio * w * phase)
+        pull = excess + (1 - ratio)
+        force = jnp.where(single, nudge(pull, jnp.maximum(pull, info.eps)), force)
         return 4 * fall / ((1 + fall) ** 2 * force)
 
     frozen_start, frozen_goal = lax.stop_gradient((start, goal))
     first_depth = jnp.log(abs(frozen_goal - frozen_start)) - jnp.log(frozen_start)
+    first_depth = jnp.where(single, 0, first_depth)
+    pole = jnp.log(jnp.clip(3 * lax.stop_gradient(excess), info.eps, 1)) / 2
     farthest = jnp.minimum(jnp.maximum(first_depth, 0) - _SETTLED, -0.95 * float(np.log(info.tiny)))
 
     def move(carry: Arrays) -> Arrays:
         s, remaining, rate, calm, count = carry
         reach = _reach(first_depth - lax.stop_gradient(s), frozen_start > frozen_goal, frozen_goal)
+        level = jnp.log(frozen_start) - lax.stop_gradient(s)
+        reach = jnp.where(single, _reach_in_one_well(level, pole), reach)
         wanted = remaining / jnp.maximum(rate, float(info.eps) ** 2)
         step = jnp.clip(wanted, -jnp.minimum(reach, s + 1) / 2, jnp.minimum(reach, farthest - s))
         # Newton squares a small move; and where no time passes, round-off decides the move.
@@ -83,6 +98,12 @@ def _reach(depth: jax.Array, above: jax.Array, goal: jax.Array) -> jax.Array:
     distance = jnp.where(above, abs(depth), jnp.sqrt((depth - pole) ** 2 + 2.4))
     share = jnp.where(depth < -2, 1.5, 0.6).astype(depth.dtype)
     return jnp.where(depth < _LINEAR, jnp.inf, distance * share)
+
+
+def _reach_in_one_well(level: jax.Array, pole: jax.Array) -> jax.Array:
+    """`level` is log w, and the poles are at about w = ±i·exp(pole)."""
+    distance = jnp.sqrt(jnp.minimum(level - pole, 0) ** 2 + 2.4)
+    return jnp.minimum(0.5 * distance, 1.5 * jnp.exp(-level))
 
 
 def _tanh_over(x: jax.Array) -> jax.Array:

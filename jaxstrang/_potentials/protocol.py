@@ -85,6 +85,11 @@ class Bulk(abc.ABC):
         curvature = self.curvature(self.across(257, dtype))
         return jnp.max(curvature, where=jnp.isfinite(curvature), initial=0) / 2
 
+    def convexity(self, dtype: np.dtype) -> Number:
+        """The least F″ if that is positive, as in a single well; else 0."""
+        least = jnp.min(self.curvature(self.across(257, dtype)[1:-1]))
+        return jnp.where(least > 0, least, 0)
+
     def unfolded(self, z: jax.Array, steepest: Number) -> Arrays:
         """u and g(u), from an unknown z that may take any value.
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Array
+from jaxstrang._base import Array, State
 from jaxstrang._base.checkpoint import saved_for_reverse
 from jaxstrang._base.checks import cast
 from jaxstrang._base.clock import Time
@@ -42,8 +42,20 @@ class AdaptiveSteps:
         first = jnp.fmin(
             jnp.asarray(frozen.time_scale() / 10).astype(times.dtype), self.elapsed[-1]
         )
-        limits = scheme.longest_step(), frozen.longest_step(jnp.asarray(self.elapsed[-1]))
-        longest = jnp.minimum(*(jnp.asarray(limit).astype(times.dtype) for limit in limits))
+        limits = [scheme_for(problem.method, sample).longest_step() for sample in frozen.samples()]
+        limits.append(frozen.longest_step(jnp.asarray(self.elapsed[-1])))
+        longest = jnp.stack([jnp.asarray(limit).astype(times.dtype) for limit in limits]).min()
+
+        def moment(clock: _Clock) -> Moment:
+            t = Time(*cast((schedule.origin, schedule.elapsed[0] + clock.elapsed), dtype))
+            return Moment(t, clock.attempts)
+
+        def aside(u: State, clock: _Clock, length: jax.Array) -> Outcome:
+            now, dt = moment(clock), length.astype(dtype)
+            trial = scheme.attempt(*lax.stop_gradient((u, now, dt)), tol)
+            return scheme_for(problem.method, dynamics).retake(
+                trial, True, u, now, dt, tol
+            ), trial.status
 
         def advance(position: Position, stop: jax.Array) -> Position:
             u, (elapsed, proposed, attempts), health = position
@@ -51,8 +63,7 @@ class AdaptiveSteps:
             lands = left <= proposed
             # Two even steps are better than a full one and a sliver.
             length = jnp.where(lands, left, jnp.minimum(proposed, left / 2))
-            t = Time(*cast((schedule.origin, schedule.elapsed[0] + elapsed), dtype))
-            now, dt = Moment(t, health.steps), length.astype(dtype)
+            now, dt = moment(position.clock)._replace(step=health.steps), length.astype(dtype)
             trial = scheme.attempt(lax.stop_gradient(u), now, dt, tol)
             ratio = jnp.where(trial.status == 0, rms(trial.error) / tol, jnp.inf)
             ratio = saved_for_reverse(jnp.fmin(ratio, jnp.inf).astype(times.dtype))  # Not NaN.
@@ -74,7 +85,9 @@ class AdaptiveSteps:
             clock = _Clock(reached, jnp.minimum(wanted, longest), attempts + 1)
 
             shortest = 4 * float(jnp.finfo(times.dtype).eps) * jnp.maximum(elapsed, 1e-6 * first)
-            cause = fail_unless(trial.status, False, Status.TOLERANCE_UNREACHABLE)
+            cause = fail_unless(
+                problem.blame(trial.status, now.t + dt), False, Status.TOLERANCE_UNREACHABLE
+            )
             status = fail_unless(Status.OK, resolvable, Status.TOLERANCE_UNREACHABLE)
             status = fail_unless(status, accepted | (wanted > shortest), cause)
             stepped = health.after_step(status, times[0] + clock.elapsed)
@@ -93,4 +106,12 @@ class AdaptiveSteps:
             return jnp.float32(0.999 * position.clock.elapsed / self.elapsed[-1])
 
         clock = _Clock(jnp.zeros_like(first), jnp.minimum(first, longest), jnp.int32(0))
-        return Controller(problem.u, clock, short_of, advance, read, fraction_done)
+        return Controller(
+            *(problem.u, clock, short_of, advance, read, fraction_done),
+            state=lambda u: u,
+            moment=moment,
+            elapsed=lambda clock: clock.elapsed,
+            next_length=lambda clock: clock.next_length,
+            overhang=lambda _: None,
+            aside=aside,
+        )

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Array, PyTree
+from jaxstrang._base import Array, PyTree, State
 from jaxstrang._base.batching import batch_any
 from jaxstrang._base.checks import cast
 from jaxstrang._base.clock import Time
 from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import dtype_of, pytree, select
 from jaxstrang._equations.protocol import Workload
-from jaxstrang._methods.protocol import Moment, Outcome, scheme_for
+from jaxstrang._methods.protocol import Moment, Outcome
 from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
 
@@ -51,6 +51,14 @@ class Controller(NamedTuple):
     advance: Callable[[Position, jax.Array], Position]
     read: Callable[[Position, jax.Array], Outcome]
     fraction_done: Callable[[Position], jax.Array]
+    # For events. From what is carried:
+    state: Callable[[PyTree], State]
+    # and from the clock:
+    moment: Callable[[PyTree], Moment]
+    elapsed: Callable[[PyTree], jax.Array]
+    next_length: Callable[[PyTree], jax.Array]
+    overhang: Callable[[PyTree], jax.Array | None]  # How far the last stop lies past the last step.
+    aside: Callable[[State, PyTree, jax.Array], Outcome]  # One step of a given length.
 
 
 @pytree()
@@ -66,7 +74,7 @@ class FixedSteps:
     max_steps: Array
 
     def prepare(self, problem: Problem, schedule: Schedule, differentiable: bool) -> Controller:
-        scheme, dtype = scheme_for(problem.method, problem.safe_dynamics()), dtype_of(problem.u)
+        scheme, dtype = problem.scheme(), dtype_of(problem.u)
         times, dt = jnp.asarray(schedule.times), jnp.asarray(self.dt).astype(dtype)
         stepper = scheme.stepper(dt, Workload.MANY_STEPS)
         targets = jnp.minimum(self.steps_before, self.max_steps)
@@ -76,13 +84,19 @@ class FixedSteps:
 
         def moment(count: jax.Array) -> Moment:
             elapsed = schedule.elapsed[0] + count.astype(times.dtype) * self.dt
-            return Moment(Time(*cast((schedule.origin, elapsed), dtype)), count)
+            return problem.moment(Time(*cast((schedule.origin, elapsed), dtype)), count)
 
         # A failed run steps on, so that the count stays the same across a batch.
         def advance(position: Position, stop: jax.Array) -> Position:
             carried, count, health = position
             carried, status = stepper.advance(carried, moment(count))
+            status = problem.blame(status, moment(count).t + dt / 2)
             return Position(carried, count + 1, health.after_step(status, time_at(count + 1)))
+
+        def aside(u: State, count: jax.Array, length: jax.Array) -> Outcome:
+            now, length = moment(count), length.astype(dtype)
+            u, status = scheme.step(u, now, length, Workload.OCCASIONAL)
+            return u, problem.blame(status, now.t + length / 2)
 
         def read(position: Position, stop: jax.Array) -> Outcome:
             (carried, count, _), often = position, len(times) > _FEW_STOPS
@@ -94,9 +108,9 @@ class FixedSteps:
             length = jnp.where(rest > 0, rest, dt)
 
             def step_aside() -> Outcome:
-                aside, outcome = scheme.step(u, moment(count), length, Workload.OCCASIONAL)
+                further, outcome = aside(u, count, length)
                 outcome = fail_unless(status, (outcome == 0) | (rest == 0), outcome)
-                return select(rest > 0, aside, u), outcome
+                return select(rest > 0, further, u), outcome
 
             return lax.cond(batch_any(rest > 0), step_aside, lambda: (u, status))
 
@@ -107,4 +121,12 @@ class FixedSteps:
             advance=advance,
             read=read,
             fraction_done=lambda p: jnp.float32(p.clock) / jnp.float32(targets[-1] + 1),
+            state=lambda carried: stepper.read(carried, Workload.MANY_STEPS),
+            moment=moment,
+            elapsed=lambda count: count.astype(times.dtype) * self.dt,
+            next_length=lambda _: jnp.asarray(self.dt),
+            overhang=lambda _: (
+                None if self.remainders is None else jnp.asarray(self.remainders[-1])
+            ),
+            aside=aside,
         )

@@ -18,14 +18,16 @@ from jaxstrang._base.checkpoint import (
     written,
 )
 from jaxstrang._base.checks import is_traced
+from jaxstrang._base.clock import FunctionOfTime
 from jaxstrang._base.derivatives import nan_unless, sparse_jvp
-from jaxstrang._base.errors import Status, fail_unless
+from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.progress import report
 from jaxstrang._base.pytree import dtype_of, everywhere, pytree, select
 from jaxstrang._base.quirks import for_custom_rule
 from jaxstrang._base.tracing import TracedFunction
 from jaxstrang._solver.adaptive import AdaptiveSteps
 from jaxstrang._solver.control import FixedSteps, Health, Position
+from jaxstrang._solver.events import Lookout
 from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
 from jaxstrang._space.grid import jit_on_grid
@@ -45,6 +47,7 @@ class Run:
     schedule: Schedule
     control: FixedSteps | AdaptiveSteps
     observe: TracedFunction | None
+    until: FunctionOfTime | None
     progress: bool
 
 
@@ -59,6 +62,8 @@ class Outputs(NamedTuple):
     us: State
     observed: PyTree
     health: Health
+    stopped: jax.Array
+    on_time: list[jax.Array] | None  # How many fields and observations come before the event.
 
 
 def integrate(legs: Legs, run: Run) -> Outputs:
@@ -149,6 +154,9 @@ class _Loop:
         self.slots = run.schedule.field_slots, run.schedule.observed_slots
         self.counts = run.schedule.field_count, run.schedule.observed_count
         self.controller = run.control.prepare(run.problem, run.schedule, differentiable)
+        self.lookout = run.until and Lookout(run.until, self.controller, run.problem.u)
+        if self.lookout:
+            self.controller = self.lookout.controller
 
     def blank(self) -> _Values:
         shapes = self.run.observe.program.result if self.run.observe else None
@@ -188,4 +196,31 @@ class _Loop:
         if self.run.progress:
             # Depending on the last position keeps this report from running ahead of the loop.
             report(jnp.where(position.health.steps >= 0, jnp.float32(1), 0))
-        return Outputs(us, observed, position.health)
+        if not self.lookout:
+            return Outputs(us, observed, position.health, jnp.array(False), None)
+        event, elapsed = self.lookout.event(position, len(self.times) - 1), self.schedule.elapsed
+        status = first_failure(position.health.status, event.status)
+        time = jnp.where(event.happened, self.times[0] + event.elapsed, position.health.time)
+        u = nan_unless(status == 0, event.u, self.problem)
+        values = [
+            u,
+            self.run.observe
+            and nan_unless(status == 0, self.run.observe(time.astype(dtype_of(u)), u)),
+        ]
+        before = jnp.sum(elapsed - elapsed[0] < event.elapsed, dtype=jnp.int32)
+        late = jnp.minimum(event.first_late, before)
+        on_time = [
+            jnp.where(event.happened, slots[late], count)
+            for slots, count in zip(self.slots, self.counts, strict=True)
+        ]
+        us, observed = map(_filled_from, on_time, (us, observed), values)
+        health = Health(status, position.health.steps, time)
+        return Outputs(us, observed, health, event.happened & (status == 0), on_time)
+
+
+def _filled_from(first: jax.Array, rows: PyTree, value: PyTree) -> PyTree:
+    def fill(rows: jax.Array, value: jax.Array) -> jax.Array:
+        early = jnp.arange(len(rows), dtype=jnp.int32) < first
+        return jnp.where(early.reshape(-1, *[1] * value.ndim), rows, value[None])
+
+    return jax.tree.map(fill, rows, value)

@@ -1,16 +1,25 @@
 """The checks that `step` and `solve` share, and their outcome."""
 
+import functools
+import operator
+from collections.abc import Iterable
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import Array, Bool, State, checks
+from jaxstrang._base.clock import Time
 from jaxstrang._base.derivatives import nan_unless
+from jaxstrang._base.doubts import once_each
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, pytree, replaced
-from jaxstrang._equations.protocol import Dynamics, Equation, as_state, discretise
-from jaxstrang._methods.protocol import Method, scheme_for
+from jaxstrang._equations.protocol import Dynamics, as_state, discretise
+from jaxstrang._equations.varying import Scheduled, equation_at, following
+from jaxstrang._methods.defaults import method_for
+from jaxstrang._methods.noisy import Noisy
+from jaxstrang._methods.protocol import Method, Moment, Scheme, scheme_for
+from jaxstrang._solver.noise import Keys, keys_for
 from jaxstrang._space.grid import Grid
 
 
@@ -22,6 +31,7 @@ class Problem:
     method: Method
     u: State
     passed: dict[Status, Bool]
+    keys: Keys | None
 
     def status(self) -> jax.Array:
         status = jnp.int32(Status.OK)
@@ -36,21 +46,59 @@ class Problem:
     def safe_dynamics(self) -> Dynamics:
         """With NaN for parameters out of range, which then slow no other member of a batch."""
         usable = self.passed[Status.INVALID_PARAMETER] & self.passed[Status.STEP_TOO_LARGE]
-        return nan_unless(usable, self.dynamics)
+        return nan_unless(usable, self.dynamics).starting_from(self.u)
+
+    def scheme(self) -> Scheme:
+        """For fixed steps."""
+        scheme = scheme_for(self.method, dynamics := self.safe_dynamics())
+        return scheme if self.keys is None else Noisy(scheme, dynamics)
+
+    def blame(self, status: jax.Array, t: Time) -> jax.Array:
+        """The status of a step, unless a parameter is out of range at this time within it."""
+        if not self.dynamics.varies:
+            return status
+        return jnp.where(self.dynamics.holds_at(t), status, jnp.int32(Status.INVALID_PARAMETER))
+
+    def moment(self, t: Time, count: jax.Array) -> Moment:
+        return Moment(t, count, self.keys.of_step(count) if self.keys else None)
 
 
 def checked_problem(
-    equation: Equation, grid: Grid, method: Method, name: str, u: State, dt: Array | None, ok: Bool
+    equation: Scheduled,
+    grid: Grid,
+    method: Method | None,
+    start: tuple[str, State],
+    times: list[Array],
+    dt: Array | None,
+    times_ok: Bool,
+    key: object,
 ) -> Problem:
-    """Refuse what is known to be bad, and warn of what is doubtful. `ok` is of the times."""
-    u = as_state(equation, grid, name, u, stacked=False)
-    dynamics, parameters_ok = discretise(equation, grid, dtype_of(u), forced=True)
-    scheme, largest = scheme_for(method, dynamics), jax.tree.map(checks.largest_magnitude, u)
+    """Refuse what is known to be bad, and warn of what is doubtful.
+
+    `start` is a field with its name. `times` has its time, and any other that the run must reach.
+    """
+    ends = [equation_at(equation, t) for t in times[: 2 if callable(equation) else 1]]
+    method, name = method_for(ends[0], method, adaptive=dt is None), start[0]
+    u = as_state(ends[0], grid, *start, stacked=False)
+    samples, valid = zip(
+        *(discretise(x, grid, dtype_of(u), forced=True) for x in ends), strict=True
+    )
+    schemes = [scheme_for(method, sample) for sample in samples]
+    largest, dynamics = jax.tree.map(checks.largest_magnitude, u), samples[0]
     passed = {
-        Status.INVALID_PARAMETER: parameters_ok,
-        Status.INVALID_FIELD: dynamics.admits(name, largest) & scheme.admits(name, largest),
-        Status.INVALID_TIMES: ok,
-        Status.STEP_TOO_LARGE: dt is None or scheme.allows(dt),
+        Status.INVALID_PARAMETER: valid[0],
+        Status.INVALID_FIELD: dynamics.admits(name, largest) & schemes[0].admits(name, largest),
+        Status.INVALID_TIMES: times_ok,
+        Status.STEP_TOO_LARGE: dt is None or _all(scheme.allows(dt) for scheme in schemes),
     }
-    passed[Status.OK] = dynamics.warn_if_doubtful(u) & scheme.warn_if_doubtful(dt)
-    return Problem(dynamics, method, checks.cast(u, dtype_of(u)), passed)
+    with once_each():
+        passed[Status.OK] = _all(sample.warn_if_doubtful(u) for sample in samples)
+        passed[Status.OK] &= _all(scheme.warn_if_doubtful(dt) for scheme in schemes)
+    if callable(equation):
+        dynamics = following(equation, grid, dtype_of(u), list(samples))
+    keys = keys_for(key, times[0], dt) if dynamics.has_noise else None
+    return Problem(dynamics, method, checks.cast(u, dtype_of(u)), passed, keys)
+
+
+def _all(conditions: Iterable[Bool]) -> Bool:
+    return functools.reduce(operator.and_, conditions)

@@ -5,10 +5,10 @@ from typing import Self
 import jax
 import numpy as np
 
-from jaxstrang._base import Number, PyTree, State, checks
+from jaxstrang._base import Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import CAUSES, SolveError, Status
-from jaxstrang._base.pytree import dtype_of, pytree
-from jaxstrang._equations.protocol import Equation
+from jaxstrang._base.pytree import brief, dtype_of, pytree
+from jaxstrang._equations.varying import Scheduled
 from jaxstrang._methods.protocol import Method
 from jaxstrang._space.grid import Grid
 
@@ -28,6 +28,7 @@ class Solution:
             count.
         status: A `Status`, as an integer array.
         t_reached: The end of the run, or the last time before it was found to have failed.
+        stopped: Whether `until` ended the run. Then `ts[-1]` and `final` are those of the event.
         equation, grid, method, dt, tol: What made the run.
 
     Example:
@@ -43,7 +44,8 @@ class Solution:
     steps: jax.Array
     status: jax.Array
     t_reached: jax.Array
-    equation: Equation
+    stopped: Bool = False
+    equation: Scheduled
     grid: Grid
     method: Method
     dt: Number | None
@@ -56,7 +58,7 @@ class Solution:
 
     @property
     def ok(self) -> jax.Array:
-        """Whether the run reached its end."""
+        """Whether the run reached its end, or its event."""
         return self.status == 0
 
     def check(self) -> Self:
@@ -71,7 +73,7 @@ class Solution:
         return self
 
     def __repr__(self) -> str:
-        made_by = f"  {self.equation}\n  {self.grid}\n  {self.method}"
+        made_by = f"  {brief(self.equation)}\n  {self.grid}\n  {self.method}"
         fields = jax.tree.leaves(self.us) or [None]
         if checks.is_traced(self) or not isinstance(fields[0], jax.Array | np.ndarray):
             return f"Solution with us={self.us!r}\n{made_by}"
@@ -80,7 +82,7 @@ class Solution:
         lines = [
             f"Solution: {batch}{ts.shape[-1]} {dtype_of(self.us)} fields from t = {ts.min():g} to "
             f"{ts.max():g}, in {'up to ' * bool(batch)}{steps.max()} steps",
-            f"  {describe_failure(self) or 'ok'}",
+            f"  {describe_failure(self) or ('stopped by until' if np.all(self.stopped) else 'ok')}",
         ]
         if self.observed_ts is not None:
             names = f" {list(self.observed)}" if isinstance(self.observed, dict) else ""

@@ -8,14 +8,16 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, PyTree, State, checks, memory
+from jaxstrang._base.clock import warn_of_late_clock
+from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.errors import warn
 from jaxstrang._base.pytree import dtype_of
-from jaxstrang._base.tracing import TracedFunction, trace
-from jaxstrang._equations.protocol import Equation
-from jaxstrang._methods.defaults import method_for
+from jaxstrang._base.tracing import TracedFunction, as_partial, trace
+from jaxstrang._equations.varying import Scheduled
 from jaxstrang._methods.protocol import Method
 from jaxstrang._solver import plan
 from jaxstrang._solver import schedule as scheduling
+from jaxstrang._solver.events import trace_until
 from jaxstrang._solver.loop import Run, integrate
 from jaxstrang._solver.problem import checked_problem
 from jaxstrang._solver.solution import Solution, describe_failure
@@ -25,7 +27,7 @@ Times = Array | Sequence[ArrayLike]
 
 
 def solve(
-    equation: Equation,
+    equation: Scheduled,
     grid: Grid,
     u0: ArrayLike,
     ts: Times,
@@ -37,6 +39,8 @@ def solve(
     observe_ts: Times | None = None,
     max_steps: int | None = None,
     progress: bool = False,
+    key: jax.Array | None = None,
+    until: Callable[[jax.Array, jax.Array], ArrayLike] | None = None,
 ) -> Solution:
     """Solve an equation from u(ts[0]) = u0.
 
@@ -45,7 +49,8 @@ def solve(
     short to land on each output.
 
     Args:
-        equation: The equation to solve.
+        equation: The equation to solve; or a JAX function of t that returns one, always of the
+            same type and structure.
         grid: The grid that `u0` is on.
         u0: The field at `ts[0]`. Its floating type is that of the whole run.
         ts: The times at which to keep the field, in increasing order.
@@ -60,6 +65,10 @@ def solve(
             default 2²⁰ if `ts` or `dt` is traced, and 2¹⁶ under `tol`, where rejected ones count.
             Unused steps are skipped, but a tight bound makes gradients cheaper.
         progress: Whether to show a progress bar.
+        key: A JAX key, for an equation with noise. The noise of the step from t depends only on
+            it and on round(t/dt), so a restart with the same key continues a run.
+        until: A function `until(t, u)` that returns one number. The run stops where that changes
+            sign, which is found within the step. All later outputs are then those of that time.
 
     Raises:
         ValueError: For a bad value that is known at the call. One that is traced sets the
@@ -82,7 +91,6 @@ def solve(
     max_steps = None if max_steps is None else checks.as_count("max_steps", max_steps)
     if max_steps and max_steps > plan.STEP_LIMIT:
         raise ValueError(f"max_steps = {max_steps:,} is above the limit of {plan.STEP_LIMIT:,}.")
-    method = method_for(equation, method, adaptive=tol is not None)
     ts = scheduling.as_times("ts", ts)
     observe_ts = None if observe_ts is None else scheduling.as_times("observe_ts", observe_ts)
     name, given = ("dt", dt) if tol is None else ("tol", tol)
@@ -91,7 +99,8 @@ def solve(
     checks.require_representable(name, recorded[name], jax.dtypes.canonicalize_dtype(float))
     times_ok = scheduling.check_times(ts, observe_ts) & checks.require_positive(name, setting)
     fixed = setting if tol is None else None
-    problem = checked_problem(equation, grid, method, "u0", u0, fixed, times_ok)
+    ends = [ts[0], ts[-1]] if until is None else [ts[0]]
+    problem = checked_problem(equation, grid, method, ("u0", u0), ends, fixed, times_ok, key)
 
     xp = checks.namespace(ts, observe_ts, setting)
     schedule, round_off = scheduling.merge(xp, ts, observe_ts, dtype_of(problem.u))
@@ -103,28 +112,40 @@ def solve(
     else:
         control, legs = plan.adaptive_steps(times, setting, max_steps)
     finest = setting if tol is None else (times[-1] - times[0]) / 50
-    problem = problem.despite(problem.dynamics.warn_of_late_clock(schedule.origin, finest))
-    observer = None if observe is None else _trace_observer(observe, grid, problem.u)
+    like = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=grid.sharding), problem.u
+    )
+    observer = None if observe is None else _trace_observer(observe, like)
+    event = None if until is None else trace_until(until, like)
+    problem = problem.despite(
+        warn_of_late_clock((problem.dynamics, event), schedule.origin, finest)
+    )
     time_type = jax.dtypes.canonicalize_dtype(float)
     schedule, control = checks.cast((schedule, control), time_type)
-    run = Run(problem, schedule, control, observer, bool(progress))
+    run = Run(problem, schedule, control, observer, event, bool(progress))
     _require_room(run)
-    us, observed, health = integrate(legs, run)
+    us, observed, health, stopped, on_time = integrate(legs, run)
 
-    def as_output(times: Array) -> jax.Array:
-        return jnp.asarray(checks.cast(times, time_type))
+    def as_output(times: Array, stream: int) -> jax.Array:
+        times = jnp.asarray(checks.cast(times, time_type))
+        if on_time is None:
+            return times
+        early = jnp.arange(len(times), dtype=jnp.int32) < on_time[stream]
+        known = (health.status == 0) | (times <= health.time)  # Else it may have missed its event.
+        return nan_unless(known, jnp.where(early, times, health.time), problem)
 
     solution = Solution(
-        ts=as_output(ts),
+        ts=as_output(ts, 0),
         us=us,
-        observed_ts=as_output(ts if observe_ts is None else observe_ts) if observer else None,
+        observed_ts=as_output(ts if observe_ts is None else observe_ts, 1) if observer else None,
         observed=observed,
         steps=health.steps,
         status=health.status,
         t_reached=lax.stop_gradient(health.time),
-        equation=equation,
+        stopped=stopped,
+        equation=as_partial(equation) if callable(equation) else equation,
         grid=grid,
-        method=method,
+        method=problem.method,
         **recorded,
     )
     if not checks.is_traced(health) and (failure := describe_failure(solution)):
@@ -132,10 +153,9 @@ def solve(
     return solution
 
 
-def _trace_observer(observe: Callable[..., PyTree], grid: Grid, u: State) -> TracedFunction:
+def _trace_observer(observe: Callable[..., PyTree], like: State) -> TracedFunction:
     checks.require_function("observe", observe, "lambda t, u: u.mean()")
-    like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=grid.sharding), u)
-    return trace("observe", "t, u", observe, jax.ShapeDtypeStruct((), dtype_of(u)), like)
+    return trace("observe", "t, u", observe, jax.ShapeDtypeStruct((), dtype_of(like)), like)
 
 
 def _require_room(run: Run) -> None:

@@ -5,34 +5,36 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxstrang._base import State, checks
-from jaxstrang._base.clock import Time
+from jaxstrang._base.clock import Time, warn_of_late_clock
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import dtype_of, everywhere
-from jaxstrang._equations.protocol import Equation, Workload
-from jaxstrang._methods.defaults import method_for
-from jaxstrang._methods.protocol import Method, Moment, scheme_for
+from jaxstrang._equations.protocol import Workload
+from jaxstrang._equations.varying import Scheduled
+from jaxstrang._methods.protocol import Method
 from jaxstrang._solver.problem import Problem, checked_problem
 from jaxstrang._space.grid import Grid, jit_on_grid
 
 
 def step(
-    equation: Equation,
+    equation: Scheduled,
     grid: Grid,
     u: ArrayLike,
     dt: ArrayLike,
     *,
     t: ArrayLike = 0.0,
     method: Method | None = None,
+    key: jax.Array | None = None,
 ) -> jax.Array:
     """Advance u(t) to u(t + dt). For many equal steps, `solve` is about twice as fast.
 
     Args:
-        equation: The equation to solve.
+        equation: The equation to solve, or a function of t that returns it.
         grid: The grid that `u` is on.
         u: The field at time `t`.
         dt: The step length, which may be traced and differentiated.
         t: The time at the start of the step.
         method: By default as for `solve` with `dt`.
+        key: A JAX key, for an equation with noise. The noise depends on it and on round(t/dt).
 
     Returns:
         The new field, or all NaN if the step failed.
@@ -47,17 +49,17 @@ def step(
     """
     dt, t = checks.known(checks.as_scalar("dt", dt)), checks.known(checks.as_scalar("t", t))
     times_ok = checks.require_positive("dt", dt, or_zero=True) & checks.require_finite("t", t)
-    method = method_for(equation, method, adaptive=False)
-    problem = checked_problem(equation, grid, method, "u", u, dt, times_ok)
+    problem = checked_problem(equation, grid, method, ("u", u), [t], dt, times_ok, key)
     origin = checks.cast(t, dtype_of(problem.u))
-    problem = problem.despite(problem.dynamics.warn_of_late_clock(origin, dt))
+    problem = problem.despite(warn_of_late_clock(problem.dynamics, origin, dt))
     rest = t - origin.astype(t.dtype)
     return _step(problem, *checks.cast((Time(origin, rest), dt), dtype_of(problem.u)))
 
 
 @jit_on_grid
 def _step(problem: Problem, t: Time, dt: jax.Array) -> State:
-    scheme = scheme_for(problem.method, problem.safe_dynamics())
-    u, status = scheme.step(problem.u, Moment(t, jnp.int32(0)), dt, Workload.ONE_STEP)
+    u, status = problem.scheme().step(
+        problem.u, problem.moment(t, jnp.int32(0)), dt, Workload.ONE_STEP
+    )
     ok = (problem.status() == 0) & (status == 0) & everywhere(jax.tree.map(jnp.isfinite, u))
     return nan_unless(ok, u, (problem, t, dt))

@@ -192,6 +192,14 @@ def coordinates(grid: Grid, dtype: np.dtype) -> tuple[jax.Array, ...]:
     return blocks.on_blocks(grid.sharding, spread, specs, blocks.field_spec(grid.sharding))(*lines)
 
 
+def white_noise(grid: Grid, key: jax.Array, dtype: np.dtype | type) -> jax.Array:
+    """A standard normal at each node, however the grid is split."""
+    explicit = grid.sharding if blocks.is_explicit(grid.sharding) else None
+    return blocks.place(
+        grid.sharding, jax.random.normal(key, grid.shape, dtype, out_sharding=explicit)
+    )
+
+
 def along(axis: int, ndim: int, values: Vector) -> Vector:
     """A vector, shaped to broadcast along one axis of a field."""
     return values.reshape([-1 if other == axis else 1 for other in range(ndim)])

@@ -14,20 +14,44 @@ import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec as P
 
+from jaxstrang._base import Number
+from jaxstrang._base.pytree import pytree
 from jaxstrang._space import blocks
 from jaxstrang._space.grid import Grid, along
 
 
 @dataclasses.dataclass(frozen=True)
 class Diagonal:
-    """A linear operator with these eigenvalues on the modes. No wall holds a value for it."""
+    """A linear operator with these eigenvalues on the modes. It acts on u − `steady`."""
 
     grid: Grid
     values: jax.Array
-    steady = 0.0
+    steady: Number
 
     def rates(self) -> jax.Array:
         return self.values
+
+    def flow(self, dt: jax.Array, choice: str) -> "ModeFlow":
+        if choice == "stencil":
+            raise ValueError('diffusion="stencil" cannot apply an operator. Use diffusion="auto".')
+        return ModeFlow(self.grid, jnp.exp(dt * self.values))
+
+
+@pytree()
+class ModeFlow:
+    """A factor on each mode."""
+
+    grid: Grid
+    factors: jax.Array
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        return from_modes(self.grid, self.on_modes(to_modes(self.grid, u)))
+
+    def on_modes(self, modes: jax.Array) -> jax.Array:
+        return self.factors.astype(modes.dtype) * modes
+
+    def takes_stencil(self) -> bool:
+        return False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,6 +124,18 @@ def eigenvalues(grid: Grid, dtype: np.dtype) -> list[jax.Array]:
         sharding = grid.sharding if axis == layout.pivot else None
         per_axis.append(blocks.place(sharding, shaped, layout.spec))
     return per_axis
+
+
+def on_modes(grid: Grid, waves: jax.Array) -> jax.Array:
+    """An even function of the wave numbers, from the order of an FFT to that of the modes.
+
+    Along an axis with Neumann walls, that FFT is of twice the length.
+    """
+    layout = _layout(grid)
+    counts = (n // 2 + 1 if axis == layout.halved else n for axis, n in enumerate(grid.shape))
+    widths = [(0, layout.padding * (axis == layout.pivot)) for axis in range(grid.ndim)]
+    kept = jnp.pad(waves[tuple(map(slice, counts))], widths, "edge")
+    return blocks.place(grid.sharding, kept, layout.spec)
 
 
 def _periodic(grid: Grid, axes: tuple[int, ...]) -> list[int]:

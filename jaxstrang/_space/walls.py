@@ -20,6 +20,13 @@ def dirichlet_axes(grid: Grid) -> dict[int, Dirichlet]:
     return {axis: kind for axis, kind in enumerate(grid.boundary) if isinstance(kind, Dirichlet)}
 
 
+def refuse_dirichlet(grid: Grid, who: str) -> None:
+    for wall in dirichlet_axes(grid).values():
+        raise ValueError(
+            f'{who} cannot have the walls {wall}. Use boundary="neumann" or "periodic".'
+        )
+
+
 def steady_state(grid: Grid, dtype: np.dtype) -> Number:
     """The harmonic field with the walls' values; a plain 0 if they all are."""
     lines = _lines(grid, dtype)

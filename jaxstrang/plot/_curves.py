@@ -116,6 +116,8 @@ def _curves_of(solution: Solution) -> tuple[ArrayLike | None, _Curves]:
     dt, method = solution.dt, solution.method
     curves["max_abs"] = abs(np.asarray(us)).reshape(len(us), -1).max(axis=1)
     with contextlib.suppress(protocol.NotOffered):
+        if callable(equation):  # Each field has an equation of its own. Observe the energy.
+            return solution.ts, curves
         curves["energy"] = energy(equation, grid, us)
         if dt is not None:
             curves["modified_energy"] = modified_energy(equation, grid, us, dt, method=method)

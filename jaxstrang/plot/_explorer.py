@@ -36,6 +36,7 @@ def explore(
     Args:
         data: A `Solution`, whose start, times and method are used; it gets a slider for θ if its
             θ is one number. Or a starting field, which runs to t = 10 with `Logarithmic`.
+            Any noise comes from the seed 0.
         grid: For a field, its grid; by default periodic on [0, 2π].
         eps: The range of ε, by default from one grid spacing to eight.
         theta: The range of θ, by default from 0.15 θc to 0.95 θc.
@@ -129,7 +130,7 @@ def _problem(data: Data, grid: Grid | None) -> dict[str, Any]:
     if isinstance(data, Solution):
         require_single(data, "explored")
         made_by = {key: vars(data)[key] for key in ("equation", "grid", "method", "dt", "tol")}
-        return made_by | {"u0": data.us[0], "ts": np.asarray(data.ts)}
+        return made_by | {"u0": data.us[0], "ts": np.asarray(data.ts), "key": jax.random.key(0)}
     u0 = checks.as_real("data", data)
     grid = grid or Grid(u0.shape)
     equation = to_explore(max(grid.spacing))

@@ -1,0 +1,47 @@
+"""The root of a rising function of one number."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxstrang._base import Arrays, Number
+from jaxstrang._base.quirks import shielded
+
+Scalar = Callable[[jax.Array], jax.Array]
+
+_MOST_ROUNDS = 100
+
+
+def secant(
+    function: Scalar, start: jax.Array, slope: Number, ends: tuple[float, float]
+) -> jax.Array:
+    """The root between `ends`, by secants that give way to bisection. Its derivatives are implicit.
+
+    The function and its argument should be of order 1, and `slope` a guess at its own.
+    """
+    eps = float(jnp.finfo(start.dtype).eps)
+    start, slope = lax.stop_gradient((start, jnp.asarray(slope, start.dtype)))
+
+    def iterate(function: Scalar, start: jax.Array) -> jax.Array:
+        def improve(carry: Arrays) -> Arrays:
+            x, last, before, low, high, count, _ = carry
+            value = function(x)
+            low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+            guess = x - value / jnp.where(count > 0, (value - before) / (x - last), slope)
+            sound = (low < guess) & (guess < high) & ((count < 3) | (2 * abs(value) < abs(before)))
+            # The error of a secant is about the product of the last two.
+            close = sound & (abs(value * before) <= eps / 16)
+            here = ~(abs(value) > 2 * eps) | (high - low <= eps)
+            following = jnp.where(sound, guess, jnp.where(here, x, (low + high) / 2))
+            return following, x, value, low, high, count + 1, close | here
+
+        low, high, one = (jnp.full_like(start, number) for number in (*ends, 1))
+        first: Arrays = start, start, one, low, high, jnp.int32(0), jnp.array(False)
+        return lax.while_loop(lambda c: ~c[6] & (c[5] < _MOST_ROUNDS), improve, first)[0]
+
+    def divide(linear: Scalar, tangent: jax.Array) -> jax.Array:
+        return tangent / linear(jnp.ones_like(tangent))
+
+    return shielded(lambda: lax.custom_root(function, start, iterate, divide), (start, slope))

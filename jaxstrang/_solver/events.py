@@ -1,0 +1,131 @@
+"""A run that stops where a user's function of t and u changes sign."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxstrang._base import PyTree, State, checks
+from jaxstrang._base.batching import when
+from jaxstrang._base.clock import FunctionOfTime, Time, trace_in_time
+from jaxstrang._base.errors import Status, fail_unless
+from jaxstrang._base.pytree import dtype_of, everywhere, select
+from jaxstrang._base.secant import secant
+from jaxstrang._methods.protocol import Outcome
+from jaxstrang._solver.control import Controller, Position
+
+
+def trace_until(until: Callable[..., object], like: State) -> FunctionOfTime:
+    example = "lambda t, u: u.max() - 0.5"
+    checks.require_function("until", until, example)
+    traced = trace_in_time("until", "t, u", until, dtype_of(like), like)
+    result = traced.function.program.result
+    if getattr(result, "shape", None) != () or result.dtype.kind not in "fi":
+        raise ValueError(f"until must give one real number, like {example}, got {result}.")
+    return traced
+
+
+class _Watch(NamedTuple):
+    value: jax.Array  # Of the function, where the run is.
+    beyond: jax.Array  # Its value after the step that crossed,
+    length: jax.Array  # the length of that step,
+    stop: jax.Array  # and the stop that it was heading for; or -1.
+
+
+class Event(NamedTuple):
+    happened: jax.Array
+    elapsed: jax.Array  # Since the start.
+    u: State
+    first_late: jax.Array  # This stop and the later ones were not reached.
+    status: jax.Array
+
+
+class Lookout:
+    """Holds a run back before the step in which the sign changes, and then finds where it does."""
+
+    def __init__(self, until: FunctionOfTime, inner: Controller, u: State) -> None:
+        self.until, self.inner, self.dtype = until, inner, dtype_of(u)
+        value = self._value(inner.moment(inner.clock).t, lax.stop_gradient(u), frozen=True)
+        watch = _Watch(value, value, jnp.zeros_like(inner.elapsed(inner.clock)), jnp.int32(-1))
+        self.controller = inner._replace(
+            clock=(inner.clock, watch),
+            short_of=lambda p, stop: inner.short_of(_bare(p), stop) & (p.clock[1].stop < 0),
+            advance=self._advance,
+            read=self._read,
+            fraction_done=lambda position: inner.fraction_done(_bare(position)),
+        )
+
+    def event(self, position: Position, last: int) -> Event:
+        """From where the run ended. What lies between its last step and its last stop counts."""
+        inner, here, watch = self.inner, _bare(position), position.clock[1]
+        t, start = inner.moment(here.clock).t, inner.elapsed(here.clock)
+        u, rest = inner.state(here.carried), inner.overhang(here.clock)
+        if rest is not None:
+            end = inner.aside(u, here.clock, jnp.where(rest > 0, rest, _idle(inner, here)))[0]
+            value = self._value(t + rest.astype(self.dtype), lax.stop_gradient(end), frozen=True)
+            crosses = (watch.stop < 0) & (rest > 0) & _changes_sign(watch.value, value)
+            watch = select(crosses, _Watch(watch.value, value, rest, jnp.int32(last)), watch)
+        happened = (watch.stop >= 0) & (position.health.status == 0)
+        # A member of a batch that has no event goes through the motions.
+        length = jnp.where(happened, watch.length, _idle(inner, here))
+        rise = jnp.where(happened, watch.beyond - watch.value, 1)
+
+        def miss(share: jax.Array) -> jax.Array:
+            part = share * length.astype(self.dtype)
+            value = self._value(t + part, inner.aside(u, here.clock, part)[0])
+            return jnp.where(happened, value / rise, share - 0.5)
+
+        def locate() -> PyTree:
+            guess = jnp.where(happened & jnp.isfinite(rise), -watch.value / rise, 0.5)
+            share = secant(miss, guess, 1.0, (0.0, 1.0))
+            end, status = inner.aside(u, here.clock, share * length.astype(self.dtype))
+            status = fail_unless(
+                status, everywhere(jax.tree.map(jnp.isfinite, end)), Status.BLOW_UP
+            )
+            return start + share.astype(length.dtype) * length, end, status
+
+        elapsed, u, status = when(happened, locate, (start, u, jnp.int32(Status.OK)))
+        return Event(happened, elapsed, u, watch.stop, status)
+
+    def _value(self, t: Time, u: State, *, frozen: bool = False) -> jax.Array:
+        until = lax.stop_gradient(self.until) if frozen else self.until
+        return jnp.asarray(until(t, u)).astype(self.dtype)
+
+    def _advance(self, position: Position, stop: jax.Array) -> Position:
+        inner, before, watch = self.inner, _bare(position), position.clock[1]
+        after = inner.advance(before, stop)
+        u = lax.stop_gradient(inner.state(after.carried))
+        value = self._value(inner.moment(after.clock).t, u, frozen=True)
+        defined = ~jnp.isnan(value) | ~everywhere(jax.tree.map(jnp.isfinite, u))
+        health = before.health.after_step(jnp.int32(Status.INVALID_UNTIL), after.health.time)
+        after = after._replace(
+            health=select(defined | (after.health.status != 0), after.health, health)
+        )
+        crosses = _changes_sign(watch.value, value) & (after.health.status == 0)
+        length = inner.elapsed(after.clock) - inner.elapsed(before.clock)
+        watch = select(
+            crosses, _Watch(watch.value, value, length, stop), watch._replace(value=value)
+        )
+        kept = select(crosses, before, after)
+        return kept._replace(clock=(kept.clock, watch))
+
+    def _read(self, position: Position, stop: jax.Array) -> Outcome:
+        u, status = self.inner.read(_bare(position), stop)
+        stopped = position.clock[1].stop >= 0
+        return select(stopped, self.inner.state(position.carried), u), jnp.where(stopped, 0, status)
+
+
+def _bare(position: Position) -> Position:
+    return position._replace(clock=position.clock[0])
+
+
+def _changes_sign(before: jax.Array, after: jax.Array) -> jax.Array:
+    """A start at zero is no change."""
+    return ((before > 0) & (after <= 0)) | ((before < 0) & (after >= 0))
+
+
+def _idle(controller: Controller, position: Position) -> jax.Array:
+    """A step that is too short to fail."""
+    return 1e-3 * controller.next_length(position.clock)

@@ -1,0 +1,155 @@
+"""Operators A that can take the place of −Δ. Each is diagonal in a grid's modes."""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxstrang._base import Bool, checks
+from jaxstrang._base.pytree import assign, brief, pytree, replaced
+from jaxstrang._base.settings import Parameters
+from jaxstrang._base.tracing import TracedFunction, as_partial, at_every_point, trace_pointwise
+from jaxstrang._space import walls
+from jaxstrang._space.grid import Grid, jit_on_grid
+from jaxstrang._space.laplacian import total
+from jaxstrang._space.modes import eigenvalues, on_modes
+
+
+@pytree(repr=False)
+class Operator(Parameters, abc.ABC):
+    """A function that defines A."""
+
+    function: Callable[..., ArrayLike] = dataclasses.field(
+        metadata={"stored_as": "operator_function"}
+    )
+
+    def __post_init__(self) -> None:
+        checks.require_function("function", self.function, "a JAX function")
+        assign(self, function=as_partial(self.function))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({brief(self.function)})"
+
+    @abc.abstractmethod
+    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[jax.Array, Bool]: ...
+
+
+def spectrum(operator: Operator, grid: Grid, dtype: np.dtype) -> tuple[jax.Array, Bool]:
+    """The eigenvalue on each of the grid's modes, and whether the operator is sound."""
+    checks.require_type("operator", operator, Operator, "js.Symbol(lambda k2: k2**0.75)")
+    return operator._spectrum(grid, dtype)
+
+
+@pytree(repr=False)
+class Symbol(Operator):
+    """The operator with the eigenvalue `function(k2)` where the grid's own −Δ has k2.
+
+    Fractional diffusion is `k2**s`, Ohta-Kawasaki `k2 + a / k2`, and the phase-field crystal
+    `(1 - k2)**2`. A value that is not finite at k2 = 0 counts as 0.
+
+    Args:
+        function: A JAX function of one number. What it closes over can be differentiated.
+
+    Example:
+        >>> equation = js.AllenCahn(eps=1.0, operator=js.Symbol(lambda k2: k2**0.5))
+        >>> grid = js.Grid(16, laplacian="spectral")
+        >>> mu = js.chemical_potential(equation, grid, jnp.cos(3 * grid.coords()[0]))
+        >>> round(float(mu[0]), 6)
+        3.0
+    """
+
+    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[jax.Array, Bool]:
+        values, finite = _of_symbol(
+            trace_pointwise("Symbol", self.function, dtype, "k2"), grid, jnp.zeros((), dtype)
+        )
+        complaint = "The function of a Symbol must be finite for every k2 > 0 of the grid."
+        return values, checks.require(finite, lambda: complaint, values)
+
+
+@pytree(repr=False)
+class Kernel(Operator):
+    """The nonlocal operator A u = (J∗1) u − J∗u.
+
+    J is sampled at whole multiples of the spacing, and summed times the cell volume. It reaches
+    half way round a periodic axis. A Neumann wall reflects it, and Dirichlet walls are refused.
+    A narrow J with ∫ J x² = 2 along each axis gives −Δ.
+
+    Args:
+        function: J, as a JAX function of one offset per axis. It must be even and not negative,
+            and even along each axis that has walls. Its value at 0 has no effect.
+
+    Example:
+        >>> near = js.Kernel(lambda x: jnp.where(abs(x) < 1.5, 1.0, 0.0))
+        >>> equation, grid = js.AllenCahn(eps=1.0, operator=near), js.Grid(4, bounds=(0, 4))
+        >>> js.chemical_potential(equation, grid, [0, 1, 0, 1]).round(6).tolist()
+        [-2.0, 2.0, -2.0, 2.0]
+    """
+
+    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[jax.Array, Bool]:
+        walls.refuse_dirichlet(grid, "A Kernel")
+        function = trace_pointwise("Kernel", self.function, dtype, ", ".join("xyz"[: grid.ndim]))
+        values, signed, even = _of_kernel(function, grid, jnp.zeros((), dtype))
+        must = "The function of a Kernel must be {}.".format
+        ok = checks.require(signed, lambda: must("finite and not negative"), values)
+        return values, ok & checks.require(
+            even, lambda: must("even, and so along each axis with walls"), values
+        )
+
+
+@jit_on_grid
+def _of_symbol(function: TracedFunction, grid: Grid, zero: jax.Array) -> tuple[jax.Array, Bool]:
+    k2 = -total(eigenvalues(grid, zero.dtype))
+    stand_in = min(grid.spacing) ** -2
+    values = at_every_point(function, jnp.where(k2 > 0, k2, stand_in)).astype(zero.dtype)
+    values = jnp.where(k2 > 0, values, _where_finite(function, zero))
+    return values, jnp.isfinite(values).all()
+
+
+def _where_finite(function: TracedFunction, x: jax.Array) -> jax.Array:
+    """function(x), or 0. A derivative that is not finite counts as 0 too."""
+
+    def of(constants: list[jax.Array]) -> jax.Array:
+        return jnp.asarray(replaced(function, constants=constants)(x)).astype(x.dtype)
+
+    frozen = lax.stop_gradient(function.constants)
+    value, slopes = jax.value_and_grad(of, allow_int=True)(frozen)
+    gated = [
+        jnp.where(jnp.isfinite(value) & jnp.isfinite(slope), live, held)
+        if checks.is_float(live)
+        else live
+        for live, held, slope in zip(function.constants, frozen, slopes, strict=True)
+    ]
+    return jnp.where(jnp.isfinite(value), of(gated), 0)
+
+
+@jit_on_grid
+def _of_kernel(
+    function: TracedFunction, grid: Grid, zero: jax.Array
+) -> tuple[jax.Array, Bool, Bool]:
+    # With its mirror image, an axis with walls is a periodic one of twice the length.
+    walled = [axis for axis, kind in enumerate(grid.boundary) if kind != "periodic"]
+    periods = [n * (1 + (axis in walled)) for axis, n in enumerate(grid.shape)]
+    steps = [jnp.arange(-(n // 2), n // 2 + 1, dtype=zero.dtype) for n in periods]
+    counts = jnp.meshgrid(*steps, indexing="ij")
+    away = functools.reduce(jnp.logical_or, (count != 0 for count in counts))
+    offsets = (jnp.where(away, count, 1) * h for count, h in zip(counts, grid.spacing, strict=True))
+    weights = jnp.where(away, at_every_point(function, *offsets).astype(zero.dtype), 0)
+    weights *= math.prod(grid.spacing)
+
+    signed = ((weights >= 0) & (weights < np.inf)).all()
+    mirrored = (jnp.flip(weights, axes) for axes in (None, *walled))
+    even = jnp.stack([abs(x - weights).max() <= 1e-4 * weights.max() for x in mirrored]).all()
+    for axis, n in enumerate(periods):
+        if n % 2 == 0:  # The two farthest offsets are one node.
+            first, rest, last = jnp.split(weights, [1, n], axis)
+            weights = jnp.concatenate([(first + last) / 2, rest], axis)
+    waves = jnp.fft.fftn(jnp.fft.ifftshift(weights)).real
+    gaps = waves[(0,) * grid.ndim] - waves
+    return on_modes(grid, jnp.where(gaps < 0, 0, gaps)), signed, even
