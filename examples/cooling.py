@@ -33,7 +33,8 @@ def size(params):
 if __name__ == "__main__":
     first = {"when": 2.0}
     best = js.fit(size, first, [TARGET], bounds={"when": (0, END)}).params
-    for params, ax in zip((first, best), plt.subplots(1, 2, figsize=(9, 3.6))[1], strict=True):
+    _, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    for params, ax in zip((first, best), axes, strict=True):
         print(title := f"cooled at t = {params['when']:.2f}: size {size(params)[0]:.3f}")
         js.plot.field(cooled(params), grid, ax=ax).set_title(title)
     plt.savefig("cooling.png", dpi=80)

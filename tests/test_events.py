@@ -93,6 +93,22 @@ def test_a_function_that_cannot_mark_an_event_is_refused_or_sets_the_status():
     for until in (lambda t, u: u[0] > 0.5, lambda t, u: u):
         with pytest.raises(ValueError, match="until must give one real number"):
             js.solve(*problem, dt=0.5, until=until)
-    with pytest.warns(js.JaxstrangWarning, match="INVALID_UNTIL"):
-        solution = js.solve(*problem, dt=0.5, until=lambda t, u: jnp.sqrt(1.2 - t))
-    assert np.isnan(solution.ts[-1])
+    for low, high in [(-1.0, 1.2), (0.1, 4.0), (-1.0, 2.9)]:  # Within, at the start, at the end.
+        with pytest.warns(js.JaxstrangWarning, match="INVALID_UNTIL"):
+            solution = js.solve(
+                *problem, dt=0.4, until=lambda t, u, a=low, b=high: jnp.sqrt((t - a) * (b - t))
+            )
+        assert np.isnan(solution.ts[-1])
+
+
+@pytest.mark.slow
+def test_a_function_that_stays_at_zero_stops_the_run_when_it_gets_there():
+    def end(level, count=False):
+        def until(t, u):
+            return (u < level).sum() if count else jnp.maximum(level - u[0], 0)
+
+        return js.solve(js.AllenCahn(eps=0), POINT, [0.1], TS, dt=0.4, until=until).ts[-1]
+
+    expected = jax.jvp(lambda level: arrival(1, level), (0.48,), (1.0,))
+    assert_allclose(jax.jvp(end, (0.48,), (1.0,)), expected, rtol=1e-12)
+    assert_allclose(end(0.48, count=True), expected[0], rtol=1e-12)

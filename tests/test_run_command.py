@@ -181,3 +181,13 @@ def test_help_version_and_usage(arguments, status, text, capsys):
         main(arguments.split())
     assert exit_.value.code == status
     assert text in "".join(capsys.readouterr())
+
+
+@pytest.mark.slow
+def test_a_noisy_conserved_run_is_the_same_whatever_its_snapshots():
+    command = [*TINY, "--end", "0.6", "--noise", "0.1", "--conserve", "uniform"]
+    assert main(command) == main([*command, "--snapshots", "1", "--out", "whole"]) == 0
+    broken, whole = js.load("results/snapshot-00003.nc"), js.load("whole/snapshot-00001.nc")
+    assert_allclose(broken.final, whole.final, atol=1e-14)
+    assert whole.equation == js.AllenCahn(eps=1, noise=0.1, conserve="uniform")
+    assert abs(whole.final.mean()) < 1e-15 < 0.01 < whole.final.std()

@@ -99,3 +99,30 @@ def test_a_schedule_that_leaves_the_range_is_refused_or_sets_the_status():
     assert "too thin" in only_warning(lambda: js.solve(thinning, GRID, U0, [0, 1], dt=0.1))
     with pytest.raises(ValueError, match=r"equation is called as equation\(t\)"):
         js.solve(lambda: js.AllenCahn(eps=1), GRID, U0, [0, 1], dt=0.1)
+
+
+@pytest.mark.slow
+def test_adaptive_steps_do_not_pass_over_a_pulse_in_a_mixture_at_rest():
+    def pulse(t):
+        return jnp.exp(-((t - 337) ** 2))
+
+    def quenched(t):
+        return js.AllenCahn(eps=0, potential=js.Logarithmic(theta=0.8 - pulse(t) / 2))
+
+    mixed = js.Logarithmic(theta=1.2)
+    pushed = js.AllenCahn(eps=0, potential=mixed, source=lambda t, x: pulse(t))
+    for equation, rest in [(quenched, reference.phase(0.8)), (pushed, 0.0)]:
+        options = {"tol": 1e-5, "method": js.Implicit(), "until": lambda t, u: u[0] - 0.8}
+        assert 335 < js.solve(equation, js.Grid(1), [rest], [0, 1e4], **options).ts[-1] < 338
+
+
+@pytest.mark.slow
+def test_an_anneal_to_zero_temperature_has_a_derivative():
+    def run(start):
+        def equation(t):
+            return js.AllenCahn(eps=1, noise=jnp.sqrt(start * (1 - t)))
+
+        return js.solve(equation, GRID, U0, [0, 1], dt=0.25, key=jax.random.key(0)).final[0]
+
+    expected = differences(lambda p: run(p[0]), np.array([0.05]))
+    assert_allclose(jax.grad(run)(0.05), expected[0], rtol=1e-6)

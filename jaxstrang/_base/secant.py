@@ -11,7 +11,7 @@ from jaxstrang._base.quirks import shielded
 
 Scalar = Callable[[jax.Array], jax.Array]
 
-_MOST_ROUNDS = 100
+_MOST_ROUNDS = 150
 
 
 def secant(
@@ -34,7 +34,9 @@ def secant(
             # The error of a secant is about the product of the last two.
             close = sound & (abs(value * before) <= eps / 16)
             here = ~(abs(value) > 2 * eps) | (high - low <= eps)
-            following = jnp.where(sound, guess, jnp.where(here, x, (low + high) / 2))
+            # At a jump, derivatives take the slope from before it.
+            final = jnp.where(abs(value) > eps**0.5, low, x)
+            following = jnp.where(here, final, jnp.where(sound, guess, (low + high) / 2))
             return following, x, value, low, high, count + 1, close | here
 
         low, high, one = (jnp.full_like(start, number) for number in (*ends, 1))

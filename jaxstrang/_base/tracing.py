@@ -23,7 +23,7 @@ _RULE_HOLDERS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 _DESCRIBED: WeakKeyDictionary[core.Jaxpr, tuple[Hashable, list[str]]] = WeakKeyDictionary()
 _TRACING_NOTE = (
     "jaxstrang traces the functions that it is given. Treat their arguments with jax.numpy, not "
-    "with NumPy, math or Python's if, and take no shape from them."
+    "with NumPy, math or Python's if (use jnp.where), and take no shape from them."
 )
 
 

@@ -196,10 +196,9 @@ class GradientFlow(Dynamics):
         return self.eps, self.bulk
 
     def longest_step(self, duration: jax.Array) -> Number:
-        if self.source is None or self.source.is_steady:
-            return np.inf
-        # Where a field rests, steps that nothing limits would pass over a source.
-        return jnp.minimum(jnp.asarray(self.growth_time(), duration.dtype) / 2, duration / 32)
+        return (
+            np.inf if self.source is None or self.source.is_steady else self.forced_step(duration)
+        )
 
     def admits(self, name: str, largest: Array) -> Bool:
         return super().admits(name, largest) & self.bulk.admits(name, largest)

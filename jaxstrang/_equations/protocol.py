@@ -57,6 +57,8 @@ class Equation(Parameters, abc.ABC):
 
 def as_state(equation: Equation, grid: Grid, name: str, u: object, *, stacked: bool) -> State:
     """A user's `u` as a state of the equation, or as a stack of them."""
+    if callable(equation) and not isinstance(equation, type):
+        raise TypeError("equation is a function of time. Here give equation(t), for one time t.")
     checks.require_type("equation", equation, Equation, "js.AllenCahn(eps=0.1)")
     return equation._as_state(name, u, grid, stacked)
 
@@ -200,6 +202,13 @@ class Dynamics(abc.ABC):
     def longest_step(self, duration: jax.Array) -> Number:
         """A limit on the adaptive steps of a run, beyond what their error shows."""
         return np.inf
+
+    def forced_step(self, duration: jax.Array) -> jax.Array:
+        """The limit under what changes with time, which longer steps at rest would pass over."""
+        times = (
+            jnp.asarray(x, duration.dtype) for x in (self.growth_time() / 2, self.time_scale())
+        )
+        return jnp.minimum(jnp.minimum(*times), duration / 32)
 
     def admits(self, name: str, largest: PyTree) -> Bool:
         """Whether the equation is defined on a state whose fields have these largest magnitudes."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.clock import FunctionOfTime, Time, trace_in_time
@@ -37,7 +38,7 @@ def following(
         dynamics, valid = discretise(equation_at(equation, t), grid, dtype, forced=True)
         return dynamics, jnp.asarray(valid)
 
-    return _Varying(grid, trace_in_time("equation", "t", at, dtype), ends, None)
+    return _Varying(grid, trace_in_time("equation", "t", at, dtype), lax.stop_gradient(ends), None)
 
 
 @pytree()
@@ -82,8 +83,8 @@ class _Varying(Dynamics):
         return self.ends[0].time_scale()
 
     def longest_step(self, duration: jax.Array) -> Number:
-        # Where a field rests, steps that nothing limits would pass over a change.
-        return jnp.minimum(duration / 32, self.ends[0].longest_step(duration))
+        limits = [dynamics.forced_step(duration) for dynamics in self.ends]
+        return jnp.minimum(limits[0], limits[-1])
 
     def confine(self, u: State) -> State:
         return self.ends[0].confine(u)

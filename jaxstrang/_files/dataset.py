@@ -11,6 +11,7 @@ from jaxstrang._base import Array, settings
 from jaxstrang._base.errors import Status
 from jaxstrang._base.tracing import as_partial
 from jaxstrang._equations.defaults import UNNAMED
+from jaxstrang._equations.protocol import NotOffered
 from jaxstrang._files import observations
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang._space.grid import nodes
@@ -110,10 +111,10 @@ def _as_setting(value: object) -> object:
 
 def not_stored(*_: object) -> NoReturn:
     """What stands in the place of a function."""
-    raise ValueError(
+    raise NotOffered(
         "This equation was loaded from a file, which cannot store its source or density, nor "
         "any other function. Give that again, as in dataclasses.replace(equation, source=...), "
-        "(equation, potential=...) or (equation, mobility=...)."
+        "and likewise potential=, mobility= or operator=; or give the function of t itself."
     )
 
 

@@ -31,7 +31,8 @@ _TABLEAU = np.array(
 _EMBEDDED = np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 0])
 
 # The tableau magnifies the error of a stage thirtyfold, and slow modes converge last.
-_SHARE_OF_TOL, _SHARE_OF_MOTION = 3e-4, 3e-5
+_SHARE_OF_TOL, _SHARE_OF_MOTION = 3e-4, 1e-4
+_SHARE_WHILE_UNSTABLE = 1e-3  # What the iteration leaves then grows, maybe by many e-folds.
 _ROUND_OFF = {"float32": 5e-7, "float64": 1e-13}
 _USUAL_ITERATIONS = 150  # Longer steps than need this many in a stage are likely to stall.
 
@@ -83,6 +84,8 @@ class _Implicit(Scheme):
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
         unit = size_of(u)
         size, round_off = rms(scaled(1 / unit, u)), _ROUND_OFF[dt.dtype.name]
+        unstable = tol is not None and self.dynamics.at(now.t).instability(now.t, u) > 0
+        care = jnp.where(unstable, _SHARE_WHILE_UNSTABLE, 1).astype(dt.dtype)
 
         def find(_: jax.Array, correction: Correction, lead: State) -> tuple[State, jax.Array]:
             moved = rms(scaled(1 / unit, lead))
@@ -92,7 +95,7 @@ class _Implicit(Scheme):
                 if tol is None:
                     return least
                 motion = _SHARE_OF_MOTION * (moved + departure)
-                return jnp.maximum(least, jnp.minimum(_SHARE_OF_TOL * tol / unit, motion))
+                return jnp.maximum(least, care * jnp.minimum(_SHARE_OF_TOL * tol / unit, motion))
 
             def in_units(departure: State) -> State:
                 return scaled(1 / unit, correction(scaled(unit, departure)))

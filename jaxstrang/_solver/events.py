@@ -62,12 +62,15 @@ class Lookout:
         inner, here, watch = self.inner, _bare(position), position.clock[1]
         t, start = inner.moment(here.clock).t, inner.elapsed(here.clock)
         u, rest = inner.state(here.carried), inner.overhang(here.clock)
+        status = position.health.status
         if rest is not None:
             end = inner.aside(u, here.clock, jnp.where(rest > 0, rest, _idle(inner, here)))[0]
             value = self._value(t + rest.astype(self.dtype), lax.stop_gradient(end), frozen=True)
-            crosses = (watch.stop < 0) & (rest > 0) & _changes_sign(watch.value, value)
+            reached = (watch.stop < 0) & (rest > 0)
+            status = fail_unless(status, ~(reached & jnp.isnan(value)), Status.INVALID_UNTIL)
+            crosses = reached & _changes_sign(watch.value, value)
             watch = select(crosses, _Watch(watch.value, value, rest, jnp.int32(last)), watch)
-        happened = (watch.stop >= 0) & (position.health.status == 0)
+        happened = (watch.stop >= 0) & (status == 0)
         # A member of a batch that has no event goes through the motions.
         length = jnp.where(happened, watch.length, _idle(inner, here))
         rise = jnp.where(happened, watch.beyond - watch.value, 1)
@@ -75,7 +78,9 @@ class Lookout:
         def miss(share: jax.Array) -> jax.Array:
             part = share * length.astype(self.dtype)
             value = self._value(t + part, inner.aside(u, here.clock, part)[0])
-            return jnp.where(happened, value / rise, share - 0.5)
+            # A function that stays at zero got there before, and a jump leads the search to where.
+            flat = (watch.beyond == 0) & (value == 0)
+            return jnp.where(happened, value / rise + flat.astype(self.dtype), share - 0.5)
 
         def locate() -> PyTree:
             guess = jnp.where(happened & jnp.isfinite(rise), -watch.value / rise, 0.5)
@@ -86,7 +91,7 @@ class Lookout:
             )
             return start + share.astype(length.dtype) * length, end, status
 
-        elapsed, u, status = when(happened, locate, (start, u, jnp.int32(Status.OK)))
+        elapsed, u, status = when(happened, locate, (start, u, status))
         return Event(happened, elapsed, u, watch.stop, status)
 
     def _value(self, t: Time, u: State, *, frozen: bool = False) -> jax.Array:
@@ -98,7 +103,9 @@ class Lookout:
         after = inner.advance(before, stop)
         u = lax.stop_gradient(inner.state(after.carried))
         value = self._value(inner.moment(after.clock).t, u, frozen=True)
-        defined = ~jnp.isnan(value) | ~everywhere(jax.tree.map(jnp.isfinite, u))
+        defined = ~(jnp.isnan(value) | jnp.isnan(watch.value)) | ~everywhere(
+            jax.tree.map(jnp.isfinite, u)
+        )
         health = before.health.after_step(jnp.int32(Status.INVALID_UNTIL), after.health.time)
         after = after._replace(
             health=select(defined | (after.health.status != 0), after.health, health)

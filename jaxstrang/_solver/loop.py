@@ -20,7 +20,7 @@ from jaxstrang._base.checkpoint import (
 from jaxstrang._base.checks import is_traced
 from jaxstrang._base.clock import FunctionOfTime
 from jaxstrang._base.derivatives import nan_unless, sparse_jvp
-from jaxstrang._base.errors import Status, fail_unless, first_failure
+from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.progress import report
 from jaxstrang._base.pytree import dtype_of, everywhere, pytree, select
 from jaxstrang._base.quirks import for_custom_rule
@@ -199,8 +199,10 @@ class _Loop:
         if not self.lookout:
             return Outputs(us, observed, position.health, jnp.array(False), None)
         event, elapsed = self.lookout.event(position, len(self.times) - 1), self.schedule.elapsed
-        status = first_failure(position.health.status, event.status)
-        time = jnp.where(event.happened, self.times[0] + event.elapsed, position.health.time)
+        status = event.status
+        # If the search failed, the run is good only as far as its last step.
+        found = event.happened | (status != position.health.status)
+        time = jnp.where(found, self.times[0] + event.elapsed, position.health.time)
         u = nan_unless(status == 0, event.u, self.problem)
         values = [
             u,
@@ -208,9 +210,9 @@ class _Loop:
             and nan_unless(status == 0, self.run.observe(time.astype(dtype_of(u)), u)),
         ]
         before = jnp.sum(elapsed - elapsed[0] < event.elapsed, dtype=jnp.int32)
-        late = jnp.minimum(event.first_late, before)
+        late = jnp.where(event.happened, jnp.minimum(event.first_late, before), len(elapsed) - 1)
         on_time = [
-            jnp.where(event.happened, slots[late], count)
+            jnp.where(found, slots[late], count)
             for slots, count in zip(self.slots, self.counts, strict=True)
         ]
         us, observed = map(_filled_from, on_time, (us, observed), values)
