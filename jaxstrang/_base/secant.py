@@ -15,14 +15,15 @@ _MOST_ROUNDS = 150
 
 
 def secant(
-    function: Scalar, start: jax.Array, slope: Number, ends: tuple[float, float]
+    function: Scalar, start: jax.Array, slope: Number, ends: tuple[float, float], tol: Number = 0.0
 ) -> jax.Array:
     """The root between `ends`, by secants that give way to bisection. Its derivatives are implicit.
 
-    The function and its argument should be of order 1, and `slope` a guess at its own.
+    The function and its argument should be of order 1, and `slope` a guess at its own. With no
+    `tol` it is found to round-off.
     """
     eps = float(jnp.finfo(start.dtype).eps)
-    start, slope = lax.stop_gradient((start, jnp.asarray(slope, start.dtype)))
+    start, slope, tol = lax.stop_gradient((start, jnp.asarray(slope, start.dtype), tol))
 
     def iterate(function: Scalar, start: jax.Array) -> jax.Array:
         def improve(carry: Arrays) -> Arrays:
@@ -32,7 +33,7 @@ def secant(
             guess = x - value / jnp.where(count > 0, (value - before) / (x - last), slope)
             sound = (low < guess) & (guess < high) & ((count < 3) | (2 * abs(value) < abs(before)))
             # The error of a secant is about the product of the last two.
-            close = sound & (abs(value * before) <= eps / 16)
+            close = sound & (abs(value * before) <= eps / 16 + tol)
             here = ~(abs(value) > 2 * eps) | (high - low <= eps)
             # At a jump, derivatives take the slope from before it.
             final = jnp.where(abs(value) > eps**0.5, low, x)

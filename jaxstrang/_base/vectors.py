@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import Number, PyTree, T
+from jaxstrang._base.quirks import unfused
 
 
 def plus(x: T, y: T) -> T:
@@ -18,6 +19,11 @@ def minus(x: T, y: T) -> T:
 
 def scaled(factor: Number, x: T) -> T:
     return jax.tree.map(lambda leaf: factor * leaf, x)
+
+
+def mean(x: jax.Array) -> jax.Array:
+    """Of one array. A long formula is evaluated several times slower as a part of its sum."""
+    return jnp.mean(unfused(x))
 
 
 def rms(x: PyTree) -> jax.Array:

@@ -7,6 +7,7 @@ from jaxstrang._base import Array, Bool, Number
 from jaxstrang._base.clock import Time
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.secant import secant
+from jaxstrang._base.vectors import mean
 from jaxstrang._equations.plain_allen_cahn import Relaxing
 from jaxstrang._equations.protocol import Dynamics, Energy, NotOffered
 from jaxstrang._potentials.reaction import React, Reaction
@@ -55,8 +56,7 @@ class Conserving(Relaxing):
         """P(λ) S_N P(λ), where P is the flow of the multiplier alone, and λ restores the mean."""
         low, high = self.bulk.span()
         middle, radius = (low + high) / 2, (high - low) / 2
-        start = jnp.mean(u) if self.mean is None else self.mean
-        target = start + self.pushed(jnp.zeros_like(u), t + dt / 2, dt).mean()
+        target = self.pushed(u, t + dt / 2, dt).mean() if self.mean is None else self.mean
         drag = react.tau / 2 * self._drag(u)
 
         def moved(v: jax.Array, x: jax.Array) -> jax.Array:
@@ -71,10 +71,12 @@ class Conserving(Relaxing):
 
         def miss(x: jax.Array) -> jax.Array:
             # The last term gives a field with no interface a root, and is lost in any other.
-            return jnp.mean(step(x)[0] - target) / radius + float(jnp.finfo(x.dtype).eps) * x
+            return mean(step(x)[0] - target) / radius + float(jnp.finfo(x.dtype).eps) * x
 
         slope = 8.0 if self.form == "uniform" else 2 * self.weight(u).mean()
-        v, ok = step(secant(miss, jnp.zeros_like(dt), slope, (-1.0, 1.0)))
+        # The last of the mean is put back after the reaction, where it errs by τ times itself.
+        tol = 1e-11 / jnp.maximum(react.tau * react.bulk.energy_unit(), 1e-2)
+        v, ok = step(secant(miss, jnp.zeros_like(dt), slope, (-1.0, 1.0), tol))
         missing = jnp.mean(target - v)
         ok &= ~(abs(missing) > float(jnp.finfo(dt.dtype).eps) ** 0.5 * radius)
         return v + self.spread(jnp.asarray(v), missing), ok

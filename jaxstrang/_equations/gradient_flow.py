@@ -144,7 +144,7 @@ class GradientFlow(Dynamics):
         """A small change with this mean, put where u has room for it."""
         room = self.room(lax.stop_gradient(u))
         capacity = jnp.maximum(room.mean(), 2 * abs(lax.stop_gradient(missing)))
-        return missing * jnp.where(capacity > 0, room / capacity, 0)
+        return room * (missing * jnp.where(capacity > 0, 1 / capacity, 0))
 
     @property
     def has_noise(self) -> bool:
