@@ -144,13 +144,9 @@ if __name__ == "__main__":
     second = each("exponax ETDRK2, tuned", by_exponax, "dt", [0.125], order=2)
     euler = each("py-pde Euler", by_py_pde, "dt", [0.0125])
     heun = each("diffrax Heun", by_diffrax, "solver", [diffrax.Heun()])
-    compare(
-        SPECTRAL, 1e4, implicit([5e-3, 4e-3, 3e-3]) + tuned([0.625, 1e4 / 17500]) + second + stock
-    )
-    compare(STENCIL, 1e4, implicit([2e-3, 1e-3]) + tuned([0.625, 0.5]) + euler)
-    compare(
-        STENCIL,
-        100,
-        implicit([1e-2, 3e-3]) + explicit([0.5, 0.25]) + tuned([0.625, 0.5]) + euler + heun,
-    )
+    long = implicit([4e-3, 3.5e-3]) + tuned([0.625, 1e4 / 17500]) + second + stock
+    compare(SPECTRAL, 1e4, long)
+    compare(STENCIL, 1e4, implicit([1e-3]) + tuned([0.5]) + euler)
+    short = implicit([3e-3]) + explicit([0.25]) + tuned([0.4]) + euler + heun
+    compare(STENCIL, 100, short)
     costs()

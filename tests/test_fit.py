@@ -270,7 +270,7 @@ def test_a_variable_that_the_model_reads_is_never_stale():
         (
             "NaN at the start, because theta must be finite and positive",
             {
-                "model": lambda p: snapshots({"eps": 0.2, "theta": p["k"]}),
+                "model": lambda p: snapshots({"eps": 0.2, "theta": -p["k"]}),
                 "data": np.zeros((4, 48)),
             },
         ),

@@ -64,7 +64,7 @@ def test_the_solver_names_no_method():
     used = {
         name for name in imports_of("_solver") if re.match(r"jaxstrang._methods.(?!prot)", name)
     }
-    assert {name.split(".")[-1] for name in used} == {"method_for"}
+    assert {name.split(".")[-1] for name in used} == {"method_for", "Noisy"}
 
 
 def names_in(path):

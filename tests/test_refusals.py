@@ -36,7 +36,6 @@ REFUSALS = {
     "eps.*str": lambda: js.AllenCahn(eps="0.1"),
     "mobility.*positive": lambda: js.AllenCahn(eps=1, mobility=0),
     "mobility must be one number.*vmap": lambda: js.AllenCahn(eps=1, mobility=jnp.ones(2)),
-    "theta must be below": lambda: js.Logarithmic(theta=1),
     "theta must be finite and positive": lambda: js.Logarithmic(theta=0),
     "a must be.*positive": lambda: js.PRRK(a=0),
     "tol must be.*positive": lambda: js.PRRK(tol=-1),
@@ -66,7 +65,7 @@ REFUSALS = {
     "theta must be one number or a field.*vmap": lambda: solve(
         js.AllenCahn(eps=1, potential=js.Logarithmic(theta=[0.1, 0.2]))
     ),
-    "theta must be below.*1.5 and 1": lambda: js.Logarithmic(theta=[0.1, 1.5]),
+    "theta must be finite.*-1.5": lambda: js.Logarithmic(theta=[0.1, -1.5]),
     "source must give": lambda: solve(js.AllenCahn(eps=1, source=lambda t, x: x[:3])),
     "bounds must be finite": lambda: js.CustomPotential(jnp.cos, bounds=(1, 0)),
     "one number to one number": lambda: solve(

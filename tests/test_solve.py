@@ -177,7 +177,7 @@ def test_failed_members_are_named_and_the_others_kept():
     cases = {
         (0.5, 0.3, 0.0, 0.1): js.Status.OK,
         (-0.5, 0.3, 0.0, 0.1): js.Status.INVALID_PARAMETER,
-        (0.5, 1.0, 0.0, 0.1): js.Status.INVALID_PARAMETER,
+        (0.5, -1.0, 0.0, 0.1): js.Status.INVALID_PARAMETER,
         (0.5, 0.3, 1.1, 0.1): js.Status.INVALID_FIELD,
         (0.5, 0.3, np.nan, 0.1): js.Status.INVALID_FIELD,
         (0.5, 0.3, 0.0, 0.0): js.Status.INVALID_TIMES,

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxstrang._base import Bool, Number, checks
 from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree
 from jaxstrang._equations.conserved_allen_cahn import FORMS, Conserving
-from jaxstrang._equations.gradient_flow import PhaseField
+from jaxstrang._equations.phase_field import PhaseField
 from jaxstrang._equations.plain_allen_cahn import Relaxing
 from jaxstrang._equations.protocol import Dynamics
 from jaxstrang._potentials.double_well import DoubleWell

@@ -17,8 +17,9 @@ from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree, replaced
 from jaxstrang._base.tracing import TracedFunction, as_partial, at_every_point, trace_pointwise
-from jaxstrang._equations.gradient_flow import GradientFlow, PhaseField
+from jaxstrang._equations.gradient_flow import GradientFlow
 from jaxstrang._equations.gradient_stage import GradientStage
+from jaxstrang._equations.phase_field import PhaseField
 from jaxstrang._equations.protocol import Dynamics
 from jaxstrang._equations.stage import Stage
 from jaxstrang._potentials.double_well import DoubleWell

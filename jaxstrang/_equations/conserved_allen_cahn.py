@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxstrang._base import Array, Bool, Number
+from jaxstrang._base import Bool, Number
 from jaxstrang._base.clock import Time
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.secant import secant
@@ -52,7 +52,7 @@ class Conserving(Relaxing):
         slope = jax.jvp(self.weight, (u,), (jnp.ones_like(u),))[1]
         return rate * (bulk.curvature(u) + multiplier * slope)
 
-    def react(self, react: React, u: jax.Array, t: Time, dt: jax.Array) -> tuple[Array, Bool]:
+    def react(self, react: React, u: jax.Array, t: Time, dt: jax.Array) -> tuple[jax.Array, Bool]:
         """P(λ) S_N P(λ), where P is the flow of the multiplier alone, and λ restores the mean."""
         low, high = self.bulk.span()
         middle, radius = (low + high) / 2, (high - low) / 2
@@ -65,9 +65,9 @@ class Conserving(Relaxing):
             y = (v + drag - middle) / radius
             return (y + x) / (1 + x * y) * radius + middle  # Here x is tanh λ.
 
-        def step(x: jax.Array) -> tuple[Array, Bool]:
+        def step(x: jax.Array) -> tuple[jax.Array, Bool]:
             v, ok = super(Conserving, self).react(react, moved(u, x), t, dt)
-            return self.bulk.confine(moved(jnp.asarray(v), x)), ok
+            return self.bulk.confine(moved(v, x)), ok
 
         def miss(x: jax.Array) -> jax.Array:
             # The last term gives a field with no interface a root, and is lost in any other.
@@ -79,7 +79,7 @@ class Conserving(Relaxing):
         v, ok = step(secant(miss, jnp.zeros_like(dt), slope, (-1.0, 1.0), tol))
         missing = jnp.mean(target - v)
         ok &= ~(abs(missing) > float(jnp.finfo(dt.dtype).eps) ** 0.5 * radius)
-        return v + self.spread(jnp.asarray(v), missing), ok
+        return v + self.spread(v, missing), ok
 
     def modified_energy(self, reaction: Reaction | None, dt: jax.Array) -> Energy:
         raise NotOffered("With conserve, Strang is not known to dissipate any energy. Use energy.")

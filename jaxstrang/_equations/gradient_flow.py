@@ -1,92 +1,36 @@
-"""What Allen-Cahn and Cahn-Hilliard share: uₜ = −G μ + s, where μ = ε² A u + F′(u).
+"""Allen-Cahn and Cahn-Hilliard as one form, uₜ = −G μ + s, where μ = ε² A u + F′(u).
 
 A is −Δ, or the operator that was given.
 """
 
 import abc
-import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, Number, checks
 from jaxstrang._base.clock import FunctionOfTime, Time
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.doubts import doubt
-from jaxstrang._base.pytree import assign, brief, pytree, replaced
-from jaxstrang._base.tracing import as_partial
+from jaxstrang._base.pytree import pytree
 from jaxstrang._equations.gradient_stage import GradientStage
-from jaxstrang._equations.protocol import Dynamics, Equation, Kick
-from jaxstrang._equations.source import source_at, trace_source
+from jaxstrang._equations.protocol import Dynamics, Kick
+from jaxstrang._equations.source import source_at
 from jaxstrang._equations.stage import Stage
-from jaxstrang._potentials.protocol import Bulk, Potential, as_bulk
+from jaxstrang._potentials.protocol import Bulk
 from jaxstrang._space import halo, walls
-from jaxstrang._space.grid import Grid, as_field, in_cells, white_noise
+from jaxstrang._space.grid import in_cells, white_noise
 from jaxstrang._space.laplacian import filter_modes, laplacian, total
 from jaxstrang._space.modes import Diagonal, eigenvalues
-from jaxstrang._space.operators import Operator, spectrum
 
 # Below this ε/h the grid holds a double well's front against a tenth of the largest drive.
 _THINNEST = {"finite_difference": 0.7, "spectral": 0.6}
 _TOO_THIN = "An interface is too thin for the grid, which will slow it or pin it. Take more nodes."
-
-
-_Parts = tuple[Bulk, FunctionOfTime | None, Number | None, jax.Array | None, Bool | None]
-
-
-class PhaseField(Equation):
-    """The settings of such an equation."""
-
-    eps: Number
-    potential: Potential
-    source: Callable[..., ArrayLike] | None
-    operator: Operator | None
-    noise: Number
-
-    def __post_init__(self) -> None:
-        checks.require_type("potential", self.potential, Potential, "js.DoubleWell()")
-        checks.require_type(
-            "operator", self.operator, Operator | None, "js.Symbol(lambda k2: k2**0.75)"
-        )
-        assign(self, **{x: checks.as_scalar(x, getattr(self, x)) for x in ("eps", "noise")})
-        if self.source is not None:
-            checks.require_function("source", self.source, "lambda t, x, y: jnp.sin(x)")
-            assign(self, source=as_partial(self.source))
-        self._check()
-
-    def __repr__(self) -> str:
-        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
-        names = [name for name in names if name != "noise" or self._has_noise()]
-        shown = (f"{name}={brief(x)}" for name in names if (x := getattr(self, name)) is not None)
-        return f"{type(self).__name__}({', '.join(shown)})"
-
-    def _check(self) -> Bool:
-        return checks.require_positive("noise", checks.as_scalar("noise", self.noise), or_zero=True)
-
-    def _has_noise(self) -> bool:
-        return not (type(self.noise) is float and self.noise == 0)
-
-    def _parts(self, grid: Grid, dtype: np.dtype) -> "_Parts":
-        bulk = as_bulk(self.potential, dtype, lambda name, x: _parameter_field(name, x, grid))
-        for wall in walls.dirichlet_axes(grid).values():
-            bulk.admits(f"{wall}", np.abs([wall.low, wall.high]).max())
-        source = None if self.source is None else trace_source(self.source, grid, dtype)
-        symbol, sound = (
-            (None, None) if self.operator is None else spectrum(self.operator, grid, dtype)
-        )
-        return bulk, source, self.noise if self._has_noise() else None, symbol, sound
-
-    def _unforced(self) -> Self:
-        return replaced(self, source=None, noise=0.0)
-
-    def _phases(self) -> tuple[Number, Number]:
-        return self.potential.bounds
 
 
 @pytree()
@@ -251,12 +195,3 @@ class GradientFlow(Dynamics):
         if (symbol := self.symbol) is not None:
             return offset, filter_modes(cells, offset, lambda _: self.eps**2 * symbol)
         return offset, laplacian(cells, offset) * -((self.eps / unit) ** 2)
-
-
-def _parameter_field(name: str, value: Array, grid: Grid) -> Array:
-    if value.shape != grid.shape:
-        raise ValueError(
-            f"{name} must be one number or a field of shape {grid.shape}, got shape "
-            f"{value.shape}. For a batch, wrap the call in jax.vmap."
-        )
-    return as_field(name, value, grid)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec as P
 
-from jaxstrang._base import Array, Bool, Number, PyTree, T, checks
+from jaxstrang._base import Bool, Number, PyTree, T, checks
 from jaxstrang._base.clock import Time
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import pytree
@@ -49,7 +49,7 @@ class Relaxing(GradientFlow):
             pays = workload is Workload.MANY_STEPS or (workload is Workload.ONE_STEP and large)
             return react.tabulated() if pays else react
 
-        def advance(u: jax.Array, t: Time, dt: jax.Array, react: React) -> tuple[Array, Bool]:
+        def advance(u: jax.Array, t: Time, dt: jax.Array, react: React) -> tuple[jax.Array, Bool]:
             return self.react(react, u, t, dt)
 
         if not isinstance(reaction, PRRK):
@@ -57,7 +57,7 @@ class Relaxing(GradientFlow):
         rate = reaction.a * checks.known(self.mobility) * self.bulk.growth_rate()
         return Flow(advance, prepare, implicit_rate=rate.max())
 
-    def react(self, react: React, u: jax.Array, t: Time, dt: jax.Array) -> tuple[Array, Bool]:
+    def react(self, react: React, u: jax.Array, t: Time, dt: jax.Array) -> tuple[jax.Array, Bool]:
         """S_N, with half of the source on each side."""
         sharding = self.grid.sharding
 

@@ -84,8 +84,8 @@ class _Implicit(Scheme):
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
         unit = size_of(u)
         size, round_off = rms(scaled(1 / unit, u)), _ROUND_OFF[dt.dtype.name]
-        unstable = tol is not None and self.dynamics.at(now.t).instability(now.t, u) > 0
-        care = jnp.where(unstable, _SHARE_WHILE_UNSTABLE, 1).astype(dt.dtype)
+        at_start = self.dynamics.at(now.t).instability(now.t, u)
+        care = jnp.where(at_start > 0, _SHARE_WHILE_UNSTABLE, 1).astype(dt.dtype)
 
         def find(_: jax.Array, correction: Correction, lead: State) -> tuple[State, jax.Array]:
             moved = rms(scaled(1 / unit, lead))
@@ -106,12 +106,13 @@ class _Implicit(Scheme):
         end, error, departures, counts = self._stages(u, now, dt, find)
         found = everywhere(jax.tree.map(jnp.isfinite, end))
         # The method damps what grows too fast for its step, and its estimate does not see that.
-        growth = self.dynamics.at(now.t + dt).instability(now.t + dt, select(found, end, u))
-        status = fail_unless(Status.OK, ~(_GAMMA * dt * growth >= 1), Status.STEP_TOO_LARGE)
+        growth = self.dynamics.at(now.t + dt).instability(now.t + dt, end)
+        unique = ~(_GAMMA * dt * jnp.fmax(at_start, growth) >= 1)
+        status = fail_unless(Status.OK, unique, Status.STEP_TOO_LARGE)
         status = fail_unless(status, found, Status.NOT_CONVERGED)
         e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)
         affordable = dt * _USUAL_ITERATIONS / counts.max().astype(dt.dtype)
-        longest = jnp.minimum(e_folds / jnp.maximum(growth, 0), affordable)
+        longest = jnp.minimum(e_folds / jnp.fmax(jnp.where(found, growth, at_start), 0), affordable)
         return Attempt(end, error, status, self.order, longest, departures)
 
     def retake(

@@ -108,6 +108,8 @@ class _Strang(Scheme):
             f"modified energy. {_ADVICE}"
         )
         longest = checks.known(self.longest_step())
-        beyond, detail = checks.is_below((1 + 1e-6) * longest, dt), "dt = {:g} is beyond {:.4g}, {}"
+        # From three times as far the step fails, which says more.
+        beyond = checks.is_below((1 + 1e-6) * longest, dt) & checks.is_below(dt, 3 * longest)
+        detail = "dt = {:g} is beyond {:.4g}, {}"
         about = dt, longest
         return doubt(beyond, f"dt is beyond {text}", lambda: detail.format(*about, text), about)

@@ -105,7 +105,7 @@ class _FloryHuggins(Bulk):
         u, mixing = (checks.namespace(theta, theta_c).asarray(x, theta.dtype) for x in (u, mixing))
         depth = (theta_c * u**2 - theta * mixing) / 2
         width = relative_width(2 * u[depth.argmax()], abs(depth.max()))
-        return checks.namespace(width).where(theta < theta_c, width, np.inf)
+        return checks.namespace(width).where((theta > 0) & (theta < theta_c), width, np.inf)
 
     def energy_unit(self) -> Array:
         theta_c = checks.known(self.potential.theta_c)

@@ -86,9 +86,7 @@ class Lookout:
             guess = jnp.where(happened & jnp.isfinite(rise), -watch.value / rise, 0.5)
             share = secant(miss, guess, 1.0, (0.0, 1.0))
             end, status = inner.aside(u, here.clock, share * length.astype(self.dtype))
-            status = fail_unless(
-                status, everywhere(jax.tree.map(jnp.isfinite, end)), Status.BLOW_UP
-            )
+            status = fail_unless(status, _is_finite(end), Status.BLOW_UP)
             return start + share.astype(length.dtype) * length, end, status
 
         elapsed, u, status = when(happened, locate, (start, u, status))
@@ -103,18 +101,14 @@ class Lookout:
         after = inner.advance(before, stop)
         u = lax.stop_gradient(inner.state(after.carried))
         value = self._value(inner.moment(after.clock).t, u, frozen=True)
-        defined = ~(jnp.isnan(value) | jnp.isnan(watch.value)) | ~everywhere(
-            jax.tree.map(jnp.isfinite, u)
-        )
-        health = before.health.after_step(jnp.int32(Status.INVALID_UNTIL), after.health.time)
-        after = after._replace(
-            health=select(defined | (after.health.status != 0), after.health, health)
-        )
+        undefined = (jnp.isnan(value) | jnp.isnan(watch.value)) & _is_finite(u)
+        failed = before.health.after_step(jnp.int32(Status.INVALID_UNTIL), after.health.time)
+        health = select(undefined & (after.health.status == 0), failed, after.health)
+        after = after._replace(health=health)
         crosses = _changes_sign(watch.value, value) & (after.health.status == 0)
         length = inner.elapsed(after.clock) - inner.elapsed(before.clock)
-        watch = select(
-            crosses, _Watch(watch.value, value, length, stop), watch._replace(value=value)
-        )
+        crossed = _Watch(watch.value, value, length, stop)
+        watch = select(crosses, crossed, watch._replace(value=value))
         kept = select(crosses, before, after)
         return kept._replace(clock=(kept.clock, watch))
 
@@ -126,6 +120,10 @@ class Lookout:
 
 def _bare(position: Position) -> Position:
     return position._replace(clock=position.clock[0])
+
+
+def _is_finite(u: State) -> jax.Array:
+    return everywhere(jax.tree.map(jnp.isfinite, u))
 
 
 def _changes_sign(before: jax.Array, after: jax.Array) -> jax.Array:

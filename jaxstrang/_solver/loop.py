@@ -27,7 +27,7 @@ from jaxstrang._base.quirks import for_custom_rule
 from jaxstrang._base.tracing import TracedFunction
 from jaxstrang._solver.adaptive import AdaptiveSteps
 from jaxstrang._solver.control import FixedSteps, Health, Position
-from jaxstrang._solver.events import Lookout
+from jaxstrang._solver.events import Event, Lookout
 from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
 from jaxstrang._space.grid import jit_on_grid
@@ -198,17 +198,18 @@ class _Loop:
             report(jnp.where(position.health.steps >= 0, jnp.float32(1), 0))
         if not self.lookout:
             return Outputs(us, observed, position.health, jnp.array(False), None)
-        event, elapsed = self.lookout.event(position, len(self.times) - 1), self.schedule.elapsed
-        status = event.status
+        return self._cut_at(
+            self.lookout.event(position, len(self.times) - 1), position, us, observed
+        )
+
+    def _cut_at(self, event: Event, position: Position, us: State, observed: PyTree) -> Outputs:
+        """The outputs, with those of the event in the place of all later ones."""
+        status, elapsed, observe = event.status, self.schedule.elapsed, self.run.observe
         # If the search failed, the run is good only as far as its last step.
         found = event.happened | (status != position.health.status)
         time = jnp.where(found, self.times[0] + event.elapsed, position.health.time)
         u = nan_unless(status == 0, event.u, self.problem)
-        values = [
-            u,
-            self.run.observe
-            and nan_unless(status == 0, self.run.observe(time.astype(dtype_of(u)), u)),
-        ]
+        values = [u, observe and nan_unless(status == 0, observe(time.astype(dtype_of(u)), u))]
         before = jnp.sum(elapsed - elapsed[0] < event.elapsed, dtype=jnp.int32)
         late = jnp.where(event.happened, jnp.minimum(event.first_late, before), len(elapsed) - 1)
         on_time = [
