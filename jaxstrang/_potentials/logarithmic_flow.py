@@ -39,7 +39,7 @@ def logarithmic_flow(
     magnitude = sign * v
     start = jnp.arctanh(jnp.where(magnitude >= 1, 1 - info.epsneg, magnitude))
     single = (goal == 0) | ((start > 4 * goal) & (-excess * jnp.maximum(time, 1) < 0.01))
-    goal = jnp.where(single, 1, goal)
+    goal = jnp.where(goal == 0, 1, goal)
     phase, gap = jnp.tanh(goal), goal - start
     points, weights = np.polynomial.legendre.leggauss(4 if tol >= 1e-7 else 9)
     # A last node with no weight gives the slope for the next move.
@@ -61,13 +61,14 @@ def logarithmic_flow(
     frozen_start, frozen_goal = lax.stop_gradient((start, goal))
     first_depth = jnp.log(abs(frozen_goal - frozen_start)) - jnp.log(frozen_start)
     first_depth = jnp.where(single, 0, first_depth)
+    first_level = jnp.log(frozen_start)
     pole = jnp.log(jnp.clip(3 * lax.stop_gradient(excess), info.eps, 1)) / 2
     farthest = jnp.minimum(jnp.maximum(first_depth, 0) - _SETTLED, -0.95 * float(np.log(info.tiny)))
 
     def move(carry: Arrays) -> Arrays:
         s, remaining, rate, calm, count = carry
         reach = _reach(first_depth - lax.stop_gradient(s), frozen_start > frozen_goal, frozen_goal)
-        level = jnp.log(frozen_start) - lax.stop_gradient(s)
+        level = first_level - lax.stop_gradient(s)
         reach = jnp.where(single, _reach_in_one_well(level, pole), reach)
         wanted = remaining / jnp.maximum(rate, float(info.eps) ** 2)
         step = jnp.clip(wanted, -jnp.minimum(reach, s + 1) / 2, jnp.minimum(reach, farthest - s))
