@@ -82,6 +82,11 @@ def everywhere(conditions: PyTree) -> jax.Array:
     return jax.tree.reduce(jnp.logical_and, jax.tree.map(jnp.all, conditions))
 
 
+def is_finite(fields: PyTree) -> jax.Array:
+    """Whether every entry of every leaf is."""
+    return everywhere(jax.tree.map(jnp.isfinite, fields))
+
+
 def brief(value: object) -> str:
     """A leaf as a summary shows it: a number, an array's shape, or a function's name."""
     if callable(value):

@@ -12,7 +12,7 @@ from jaxstrang._base.anderson import Correction, anderson, with_derivatives
 from jaxstrang._base.checkpoint import saved_for_reverse, stacked, written
 from jaxstrang._base.derivatives import nan_unless, nudge
 from jaxstrang._base.errors import Status, fail_unless
-from jaxstrang._base.pytree import everywhere, member, pytree, select
+from jaxstrang._base.pytree import is_finite, member, pytree, select
 from jaxstrang._base.vectors import combined, plus, rms, scaled, size_of
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
@@ -104,7 +104,7 @@ class _Implicit(Scheme):
             return scaled(unit, departure), count
 
         end, error, departures, counts = self._stages(u, now, dt, find)
-        found = everywhere(jax.tree.map(jnp.isfinite, end))
+        found = is_finite(end)
         # The method damps what grows too fast for its step, and its estimate does not see that.
         growth = self.dynamics.at(now.t + dt).instability(now.t + dt, end)
         unique = ~(_GAMMA * dt * jnp.fmax(at_start, growth) >= 1)

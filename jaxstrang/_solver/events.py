@@ -11,7 +11,7 @@ from jaxstrang._base import PyTree, State, checks
 from jaxstrang._base.batching import when
 from jaxstrang._base.clock import FunctionOfTime, Time, trace_in_time
 from jaxstrang._base.errors import Status, fail_unless
-from jaxstrang._base.pytree import dtype_of, everywhere, select
+from jaxstrang._base.pytree import dtype_of, is_finite, select
 from jaxstrang._base.secant import secant
 from jaxstrang._methods.protocol import Outcome
 from jaxstrang._solver.control import Controller, Position
@@ -86,7 +86,7 @@ class Lookout:
             guess = jnp.where(happened & jnp.isfinite(rise), -watch.value / rise, 0.5)
             share = secant(miss, guess, 1.0, (0.0, 1.0))
             end, status = inner.aside(u, here.clock, share * length.astype(self.dtype))
-            status = fail_unless(status, _is_finite(end), Status.BLOW_UP)
+            status = fail_unless(status, is_finite(end), Status.BLOW_UP)
             return start + share.astype(length.dtype) * length, end, status
 
         elapsed, u, status = when(happened, locate, (start, u, status))
@@ -101,7 +101,7 @@ class Lookout:
         after = inner.advance(before, stop)
         u = lax.stop_gradient(inner.state(after.carried))
         value = self._value(inner.moment(after.clock).t, u, frozen=True)
-        undefined = (jnp.isnan(value) | jnp.isnan(watch.value)) & _is_finite(u)
+        undefined = (jnp.isnan(value) | jnp.isnan(watch.value)) & is_finite(u)
         failed = before.health.after_step(jnp.int32(Status.INVALID_UNTIL), after.health.time)
         health = select(undefined & (after.health.status == 0), failed, after.health)
         after = after._replace(health=health)
@@ -120,10 +120,6 @@ class Lookout:
 
 def _bare(position: Position) -> Position:
     return position._replace(clock=position.clock[0])
-
-
-def _is_finite(u: State) -> jax.Array:
-    return everywhere(jax.tree.map(jnp.isfinite, u))
 
 
 def _changes_sign(before: jax.Array, after: jax.Array) -> jax.Array:

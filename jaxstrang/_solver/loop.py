@@ -22,7 +22,7 @@ from jaxstrang._base.clock import FunctionOfTime
 from jaxstrang._base.derivatives import nan_unless, sparse_jvp
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.progress import report
-from jaxstrang._base.pytree import dtype_of, everywhere, pytree, select
+from jaxstrang._base.pytree import dtype_of, is_finite, pytree, select
 from jaxstrang._base.quirks import for_custom_rule
 from jaxstrang._base.tracing import TracedFunction
 from jaxstrang._solver.adaptive import AdaptiveSteps
@@ -172,7 +172,7 @@ class _Loop:
         u, outcome = self.controller.read(position, stop)
         # A member that is only keeping its batch company has not failed by being short of the stop.
         status = fail_unless(position.health.status, (outcome == 0) | jnp.logical_not(due), outcome)
-        status = fail_unless(status, everywhere(jax.tree.map(jnp.isfinite, u)), Status.BLOW_UP)
+        status = fail_unless(status, is_finite(u), Status.BLOW_UP)
         ok, time = status == 0, self.times[stop]
         u = nan_unless(ok, u, self.problem)
         observed = self.blank()[1]

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 from jaxstrang._base import State, checks
 from jaxstrang._base.clock import Time, warn_of_late_clock
 from jaxstrang._base.derivatives import nan_unless
-from jaxstrang._base.pytree import dtype_of, everywhere
+from jaxstrang._base.pytree import dtype_of, is_finite
 from jaxstrang._equations.protocol import Workload
 from jaxstrang._equations.varying import Scheduled
 from jaxstrang._methods.protocol import Method
@@ -61,5 +61,5 @@ def _step(problem: Problem, t: Time, dt: jax.Array) -> State:
     u, status = problem.scheme().step(
         problem.u, problem.moment(t, jnp.int32(0)), dt, Workload.ONE_STEP
     )
-    ok = (problem.status() == 0) & (status == 0) & everywhere(jax.tree.map(jnp.isfinite, u))
+    ok = (problem.status() == 0) & (status == 0) & is_finite(u)
     return nan_unless(ok, u, (problem, t, dt))
