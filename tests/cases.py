@@ -40,6 +40,7 @@ class Model:
     closed_over: tuple = ()  # The entries of p that only the user's functions read.
     conserved: Callable | None = None  # u → what keeps its mean
     has_interface: bool = True
+    noise: int | None = None  # The entry of p that sets it. `rate` leaves it out.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ class Case:
     grid: js.Grid  # Its first axis has a multiple of 4 nodes, and it has another.
     u0: object
     dt: float = 0.02
+    has_event: bool = False
 
 
 def allen_cahn(p, units, potential, source=None):
@@ -82,12 +84,40 @@ def driven_rate(p, grid, t, u):
 
 def nonlocal_and_conserved(p, units):
     symbol = js.Symbol(lambda k2: (k2 * units.length**2 + 0.1) ** p[2])
-    return js.AllenCahn(eps=p[0], mobility=p[1] / units.time, operator=symbol, conserve="interface")
+    more = {"conserve": "interface", "noise": p[3] * (units.length / units.time**0.5)}
+    return js.AllenCahn(eps=p[0], mobility=p[1] / units.time, operator=symbol, **more)
 
 
 def nonlocal_rate(p, grid, t, u):
     push = u - u**3 - p[0] ** 2 * reference.of_laplacian(grid, lambda k2: (k2 + 0.1) ** p[2], u)
     return p[1] * (push - (1 - u**2) * push.mean() / (1 - u**2).mean())
+
+
+def bell(x, y, width):
+    return jnp.exp(-(x**2 + y**2) / width) / 4
+
+
+def cooled(p, units):
+    def at(eps, mobility, t):
+        theta = 0.3 + p[2] / (1 + (t - units.start) / units.time)
+        return js.AllenCahn(
+            eps=eps * (units.energy / units.length) ** 0.5,
+            mobility=mobility / (units.time * units.energy),
+            potential=js.Logarithmic(theta=theta * units.energy, theta_c=units.energy),
+            operator=js.Kernel(
+                lambda x, y: bell(x / units.length, y / units.length, p[3]) / units.length
+            ),
+        )
+
+    return jax.tree_util.Partial(at, p[0], p[1])
+
+
+def cooled_rate(p, grid, t, u):
+    (hx, hy), theta = grid.spacing, 0.3 + p[2] / (1 + t)
+    i, j = np.mgrid[-4:5, -1:2].reshape(2, -1)  # The farthest node is met from both sides.
+    weights = np.asarray(bell(i * hx, j * hy, p[3])) * hx * hy / (1 + (abs(i) == 4))
+    gaps = sum(w * (u - np.roll(u, shift, (0, 1))) for w, *shift in zip(weights, i, j, strict=True))
+    return p[1] * (u - theta * np.arctanh(u) - p[0] ** 2 * gaps)
 
 
 def cahn_hilliard(p, units, potential, shape=None, source=None):
@@ -192,11 +222,13 @@ LOPSIDED = Model(
 NONLOCAL = Model(
     nonlocal_and_conserved,
     nonlocal_rate,
-    (0.8, 0.8, 0.7),
+    (0.8, 0.8, 0.7, 0.05),
     closed_over=(2,),
     conserved=lambda u: u,
     has_interface=False,
+    noise=3,
 )
+COOLED = Model(cooled, cooled_rate, (0.8, 0.8, 0.72, 2.0), closed_over=(2, 3), has_interface=False)
 EXCHANGE = Model(
     lambda p, units: Exchange(p[0] * units.length, p[1] / units.time),
     exchange_rate,
@@ -227,7 +259,8 @@ CASES = {
     "spinodal": Case(SPINODAL, js.Implicit(), 4, PLANE, ROUGH),
     "degenerate": Case(DEGENERATE, js.Implicit(), 4, WAVY, ROUGH),
     "lopsided-etdrk4": Case(LOPSIDED, js.ETDRK4(), 4, PLANE, ROUGH),
-    "nonlocal-conserved": Case(NONLOCAL, js.Strang(), 2, PLANE, ROUGH),
+    "nonlocal-conserved-noisy": Case(NONLOCAL, js.Strang(), 2, PLANE, ROUGH),
+    "cooled-kernel-event": Case(COOLED, js.Strang(), 2, SPECTRAL, ROUGH, has_event=True),
     "pair": Case(EXCHANGE, js.Strang(), 2, SPECTRAL, PAIR),
 }
 QUICK = ("double-well", "pair")

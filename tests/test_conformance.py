@@ -23,6 +23,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 STEPS = np.array([0, 3, 5.5])  # The usual outputs, counted in steps.
 SI = Units(length=1e-9, time=1e-6, energy=1e7)
+KEY = jax.random.key(0)
 
 
 def over_cases(where=lambda case: True):
@@ -35,7 +36,12 @@ def equation_of(case, p=None, units=Units()):
     return case.model.build(case.model.point if p is None else p, units)
 
 
-def solve(case, p=None, steps=STEPS, units=Units(), **changes):
+def solve(case, p=None, steps=STEPS, units=Units(), event=1e9, **changes):
+    """If the case has an event, it comes after about `event` steps."""
+
+    def until(t, u):
+        return (t - units.start) / (units.time * case.dt) + weighed(u) / 20 - event
+
     bounds = np.array(case.grid.bounds) * units.length
     arguments = {
         "equation": changes.pop("equation", None) or equation_of(case, p, units),
@@ -44,8 +50,19 @@ def solve(case, p=None, steps=STEPS, units=Units(), **changes):
         "ts": units.start + units.time * case.dt * steps,
         "dt": units.time * case.dt,
         "method": case.method,
+        "key": KEY,
+        "until": until if case.has_event else None,
     }
     return js.solve(**arguments | changes)
+
+
+def step(case, equation, u, dt, t=0.0):
+    return js.step(equation, case.grid, u, dt, t=t, method=case.method, key=KEY)
+
+
+def calm(case):
+    """The model's numbers, without noise."""
+    return [0.0 if i == case.model.noise else x for i, x in enumerate(case.model.point)]
 
 
 def with_first(case, value):
@@ -74,8 +91,8 @@ def moved(u0, by):
 def through_solve(case, x, units=Units(), **changes):
     """A number that depends on a whole run. x holds the model's numbers, then a move of u0."""
     u0 = moved(as_type(case.u0, x.dtype), x[-1])
-    solution = solve(case, x[:-1], np.array([0, 2, 4]), units, u0=u0, **changes)
-    return weighed(solution.us), solution
+    solution = solve(case, x[:-1], np.array([0, 2, 4]), units, 3.5, u0=u0, **changes)
+    return weighed(solution.us) + solution.ts[-1] / units.time, solution
 
 
 @functools.cache
@@ -90,11 +107,12 @@ def to_second_order(case):
 
         def if_offered(energy, *arguments, **options):
             with contextlib.suppress(NotOffered):
-                return energy(equation, grid, *arguments, **options)
+                frozen = equation(1.0) if callable(equation) else equation
+                return energy(frozen, grid, *arguments, **options)
             return 0.0
 
         value, run = through_solve(case, x, observe=lambda t, u: t + if_offered(js.energy, u))
-        stepped = js.step(equation, grid, run.final, case.dt, t=1.0, method=method)
+        stepped = step(case, equation, run.final, case.dt, 1.0)
         modified = if_offered(js.modified_energy, stepped, case.dt, method=method)
         return value + more * (weighed(stepped) + run.observed.sum() - 1.3 * modified), run
 
@@ -127,7 +145,9 @@ def test_jit_vmap_grad_and_jacfwd_nest(case):
     hessian, (gradient, *_) = at(x)
     assert_close(gradient, differences(lambda x: at(x)[1][1], x))
     assert_close(hessian, differences(lambda x: at(x)[1][0], x))
-    assert_allclose(flat(at(x)[1][2]), flat(through_solve(case, x)[1].us), atol=1e-13)
+    eager = through_solve(case, x)[1]
+    assert_allclose(flat(at(x)[1][2]), flat(eager.us), atol=1e-13)
+    assert eager.stopped == case.has_event
 
 
 @pytest.mark.slow
@@ -196,13 +216,13 @@ def test_a_variable_that_a_function_reads_takes_effect(case):
 
 @over_cases()
 def test_fixed_steps_are_dt_long_and_outputs_land_on_their_times(case):
-    solutions = [solve(case, steps=2 * STEPS, dt=case.dt / parts) for parts in (1, 2)]
+    solutions = [solve(case, calm(case), 2 * STEPS, dt=case.dt / parts) for parts in (1, 2)]
     errors = [abs(flat(x.us) - flat(exact(case, x.ts))).max() for x in solutions]
     assert_allclose(reference.orders(errors), case.order, atol=0.3)
 
-    solution, u, equation = solve(case), case.u0, equation_of(case)
+    solution, u, equation = solve(case, calm(case)), case.u0, equation_of(case, calm(case))
     for n, share in enumerate([1, 1, 1, 1, 1, 0.5]):
-        u = js.step(equation, case.grid, u, share * case.dt, t=n * case.dt, method=case.method)
+        u = step(case, equation, u, share * case.dt, n * case.dt)
     assert_allclose(flat(solution.final), flat(u), rtol=0, atol=2e-12)
     assert_array_equal(flat(member(solution.us, 0)), flat(case.u0))
     assert_array_equal(solution.ts, case.dt * STEPS)
@@ -217,7 +237,7 @@ def test_other_outputs_do_not_change_the_trajectory(case):
 
 @over_cases()
 def test_adaptive_steps_are_cut_short_to_meet_outputs(case):
-    solution = solve(case, ts=np.array([0, 0.037, 0.5]), dt=None, tol=1e-8).check()
+    solution = solve(case, calm(case), ts=np.array([0, 0.037, 0.5]), dt=None, tol=1e-8).check()
     error = abs(flat(solution.us) - flat(exact(case, solution.ts))).max()
     assert error < 4e-8 * int(solution.steps) < 1e-4
 
@@ -238,7 +258,7 @@ def test_fields_have_the_type_of_u0(case, field, other):
     def run(p):
         u0, equation = as_type(case.u0, field), equation_of(case, p)
         solution = solve(case, p, u0=u0, ts=[0, p[0]], dt=p[0] / 64)
-        return solution.us, js.step(equation, case.grid, u0, p[0] / 64, method=case.method)
+        return solution.us, step(case, equation, u0, p[0] / 64)
 
     with jax.numpy_dtype_promotion("standard" if case.model.closed_over else "strict"):
         outputs = jax.eval_shape(run, np.array(case.model.point, other))
@@ -249,10 +269,15 @@ def test_fields_have_the_type_of_u0(case, field, other):
 @over_cases()
 def test_values_and_derivatives_do_not_depend_on_units(case):
     size = 1e-20  # That of the energy in a cubic nanometre.
-    with jax.enable_x64(False):
-        run = jax.value_and_grad(lambda x: size * through_solve(case, x, SI)[0])
-        found = flat(jax.jit(run)(centre(case).astype(np.float32))[::-1]).astype(float) / size
-    expected = gradient_and_value(case)
+
+    def in_float32(units):
+        with jax.enable_x64(False):
+            run = jax.value_and_grad(lambda x: size * through_solve(case, x, units)[0])
+            return flat(jax.jit(run)(centre(case).astype(np.float32))[::-1]).astype(float) / size
+
+    # A key gives other normal numbers in float64.
+    expected = gradient_and_value(case) if case.model.noise is None else in_float32(Units())
+    found = in_float32(SI)
     assert_allclose(found, expected, rtol=0, atol=1e-4 * abs(expected).max())
 
 
@@ -261,7 +286,7 @@ def test_values_do_not_depend_on_where_the_clock_starts(case):
     def run(start):
         units, u0 = Units(start=start), as_type(case.u0, np.float32)
         ts = np.float32(start + np.array([0, 0.125, 0.25]))
-        return flat(solve(case, units=units, u0=u0, ts=ts, dt=0.05).us)
+        return flat(solve(case, calm(case), units=units, event=10, u0=u0, ts=ts, dt=0.05).us)
 
     with jax.enable_x64(False):
         assert_allclose(run(1e6), run(0.0), rtol=0, atol=1e-5)
@@ -282,7 +307,7 @@ def test_import_changes_no_setting_and_loads_no_heavy_library():
 @over_cases(lambda case: case.model.conserved)
 def test_a_conserved_mean_drifts_by_round_off_only(case):
     long_steps = solve(case, steps=2000 * STEPS, dt=21 * case.dt)
-    loose = solve(case, ts=np.array([0, 3.0, 50.0]), dt=None, tol=1e-2)
+    loose = solve(case, calm(case), ts=np.array([0, 3.0, 50.0]), dt=None, tol=1e-2)
     for solution in (long_steps, loose):
         means = np.mean(case.model.conserved(solution.check().us), axis=(-2, -1))
         assert_allclose(means, means[0], rtol=0, atol=1e-13)
@@ -340,8 +365,9 @@ def test_a_member_that_fails_is_nan_with_its_derivatives_and_spares_the_others(c
 
 @over_cases()
 def test_an_eager_solve_that_fails_warns(case):
+    ts = np.array([0, 0, 50.0])
     with pytest.warns(js.JaxstrangWarning, match=r"MAX_STEPS.*later fields are NaN"):
-        solution = solve(case, ts=np.array([0, 0, 50.0]), dt=None, tol=1e-8, max_steps=3)
+        solution = solve(case, calm(case), ts=ts, dt=None, tol=1e-8, max_steps=3)
     assert (solution.status, solution.ok) == (js.Status.MAX_STEPS, False)
     assert_array_equal(flat(member(solution.us, 1)), flat(case.u0))
     assert np.isnan(flat(solution.final)).all()

@@ -57,7 +57,7 @@ class GradientFlow(Dynamics):
     def stiffness(self) -> jax.Array:
         """ε² A on each mode."""
         if self.symbol is not None:
-            return self.symbol * (self.eps**2 / self.bulk.in_own_units()[1])
+            return self.symbol * (self.eps * (self.eps / self.bulk.in_own_units()[1]))
         tension = self.tension()
         return -tension * total(eigenvalues(in_cells(self.grid)[0], tension.dtype))
 
