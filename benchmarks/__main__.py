@@ -12,7 +12,7 @@ import jax
 
 BENCHMARKS = [
     *["fast_path", "matrix", "choice", "scaling", "gradients", "sweeps", "large"],
-    *["work_precision", "adaptive", "cahn_hilliard", "keywords", "explorer"],
+    *["work_precision", "adaptive", "cahn_hilliard", "systems", "keywords", "explorer"],
 ]
 PACKAGES = {"jaxstrang", "jax", "jaxlib", "numpy", "exponax", "diffrax", "py-pde"}
 

@@ -12,7 +12,7 @@ import jaxstrang as js
 PAGE = pathlib.Path(__file__).with_name("api.md")
 TOPICS = {
     "The problem": "Grid Dirichlet AllenCahn CahnHilliard DoubleWell Logarithmic CustomPotential "
-    "Symbol Kernel",
+    "Symbol Kernel System Field",
     "Methods": "Strang PRRK ExactFlow Extrapolated ETDRK4 Implicit",
     "Solving": "solve step Solution energy chemical_potential modified_energy Status SolveError "
     "JaxstrangWarning",
@@ -20,6 +20,7 @@ TOPICS = {
     "Files": "to_xarray save load read_field",
 }
 MODULES = {
+    "Calculus": "calculus",
     "Starting fields": "initial",
     "Measures": "measure",
     "Figures": "plot",

@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxstrang import initial, measure
+from jaxstrang import calculus, initial, measure
 from jaxstrang._base.errors import JaxstrangWarning as JaxstrangWarning
 from jaxstrang._base.errors import SolveError as SolveError
 from jaxstrang._base.errors import Status as Status
@@ -12,6 +12,8 @@ from jaxstrang._equations.allen_cahn import AllenCahn as AllenCahn
 from jaxstrang._equations.cahn_hilliard import CahnHilliard as CahnHilliard
 from jaxstrang._equations.energy import chemical_potential as chemical_potential
 from jaxstrang._equations.energy import energy as energy
+from jaxstrang._equations.system import Field as Field
+from jaxstrang._equations.system import System as System
 from jaxstrang._files.dataset import to_xarray as to_xarray
 from jaxstrang._files.netcdf import load as load
 from jaxstrang._files.netcdf import save as save
@@ -41,7 +43,7 @@ if TYPE_CHECKING:
     from jaxstrang import paper, plot
 
 __version__ = "0.1.0"
-__all__ = ["initial", "measure", "paper", "plot"]
+__all__ = ["calculus", "initial", "measure", "paper", "plot"]
 __all__ += [k for k, x in dict(vars()).items() if "jaxstrang." in getattr(x, "__module__", "")]
 
 

@@ -12,21 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxstrang as js
-from jaxstrang._base import checks
-from jaxstrang._base.pytree import pytree
-from jaxstrang._equations.protocol import Dynamics, Equation, Flow
-from jaxstrang._space.diffusion import Diffusion
-from jaxstrang._space.grid import as_field
 from tests import reference
 
 
 class Units(NamedTuple):
-    """What 1 becomes, and the time at which the clock starts."""
+    """What 1 becomes, the time at which the clock starts, and where fields are kept."""
 
     length: float = 1.0
     time: float = 1.0
     energy: float = 1.0
     start: float = 0.0
+    sharding: object = None
+
+    def of(self, grid):
+        bounds = np.array(grid.bounds) * self.length
+        return dataclasses.replace(grid, bounds=bounds, sharding=self.sharding)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -151,49 +151,56 @@ def lopsided_rate(p, grid, t, u):
     return reference.cahn_hilliard_rate(grid, u, p[0], p[2] * u - u**3, mobility)
 
 
-@pytree()
-class Exchange(Equation):
-    """aₜ = k (ℓ² Δa + b − a) and bₜ = k (2ℓ² Δb + a − b): a state that is no single array."""
+def reacting(p, units):
+    """A field that drifts, and a stack with walls of its own."""
+    grid = units.of(PLANE)
 
-    length: float
-    rate: float
+    def density(u):
+        return units.energy * p[2] * u["a"] * (u["b"] ** 2).sum(0)
 
-    def _check(self):
-        return checks.require_positive("length", self.length)
+    def rates(t, u):
+        drift = js.calculus.gradient(grid, u["a"])[0] * units.length
+        return {"a": jnp.cos(p[3] * (t - units.start) / units.time) * drift / units.time}
 
-    def _as_state(self, name, u, grid, leading_axes):
-        return {key: as_field(name, u[key], grid, leading_axes=leading_axes) for key in "ab"}
-
-    def _discretise(self, grid, dtype):
-        return ExchangeOnGrid(grid, self.length, self.rate)
-
-
-@pytree()
-class ExchangeOnGrid(Dynamics):
-    length: float
-    rate: float
-
-    def linear_part(self):
-        diffusivity = self.rate * self.length**2
-        return {"a": Diffusion(self.grid, diffusivity), "b": Diffusion(self.grid, 2 * diffusivity)}
-
-    def remainder(self, t, u):
-        return {"a": self.rate * (u["b"] - u["a"]), "b": self.rate * (u["a"] - u["b"])}
-
-    def remainder_flow(self, reaction):
-        def advance(u, t, dt, prepared):
-            moved = (u["b"] - u["a"]) * -jnp.expm1(-2 * self.rate * dt) / 2
-            return {"a": u["a"] + moved, "b": u["b"] - moved}, True
-
-        return Flow(advance)
-
-    def time_scale(self):
-        return 1 / self.rate
+    numbers = field_numbers(p, units)
+    fields = {"a": js.Field(**numbers), "b": js.Field(**numbers, count=2, boundary=WALLS)}
+    return js.System(fields=fields, density=density, rates=rates)
 
 
-def exchange_rate(p, grid, t, u):
-    a, b = (p[0] ** 2 * reference.laplacian(grid, u[key]) for key in "ab")
-    return {"a": p[1] * (a + u["b"] - u["a"]), "b": p[1] * (2 * b + u["a"] - u["b"])}
+def field_numbers(p, units, conserved=False):
+    mobility = p[1] / (units.time * units.energy) * (units.length**2 / 20) ** conserved
+    return {"kappa": p[0] * (units.length**2 * units.energy), "mobility": mobility}
+
+
+def reacting_rate(p, grid, t, u):
+    a, b, held = u["a"], u["b"], dataclasses.replace(grid, boundary=WALLS)
+    bending = np.stack([reference.laplacian(held, member) for member in b])
+    drift = np.cos(p[3] * t) * reference.slope(grid, a, 0)
+    return {
+        "a": p[1] * (p[0] * reference.laplacian(grid, a) - p[2] * (b**2).sum(0)) + drift,
+        "b": p[1] * (p[0] * bending - 2 * p[2] * a * b),
+    }
+
+
+def alloy(p, units):
+    def density(u):
+        return units.energy * (
+            u["a"] ** 4 / 4 + p[2] * u["a"] * (u["b"] ** 2).sum(0) + (u["b"] ** 4).sum(0)
+        )
+
+    solute = js.Field(**field_numbers(p, units, conserved=True), conserved=True)
+    variants = js.Field(**field_numbers(p, units), count=2)
+    return js.System(fields={"a": solute, "b": variants}, density=density)
+
+
+def alloy_rate(p, grid, t, u):
+    a, b = u["a"], u["b"]
+    mu = a**3 + p[2] * (b**2).sum(0) - p[0] * reference.laplacian(grid, a)
+    bending = np.stack([reference.laplacian(grid, member) for member in b])
+    return {
+        "a": p[1] / 20 * reference.laplacian(grid, mu),
+        "b": p[1] * (p[0] * bending - 2 * p[2] * a * b - 4 * b**3),
+    }
 
 
 DOUBLE_WELL = Model(
@@ -229,24 +236,29 @@ NONLOCAL = Model(
     noise=3,
 )
 COOLED = Model(cooled, cooled_rate, (0.8, 0.8, 0.72, 2.0), closed_over=(2, 3), has_interface=False)
-EXCHANGE = Model(
-    lambda p, units: Exchange(p[0] * units.length, p[1] / units.time),
-    exchange_rate,
-    (0.8, 1.5),
-    first="length",
-    conserved=lambda u: u["a"] + u["b"],
+REACTING = Model(
+    reacting, reacting_rate, (0.4, 0.8, 0.5, 2.0), "kappa", closed_over=(2, 3), has_interface=False
+)
+ALLOY = Model(
+    alloy,
+    alloy_rate,
+    (0.4, 0.4, 0.5),
+    "kappa",
+    closed_over=(2,),
+    conserved=lambda u: u["a"],
     has_interface=False,
 )
 
+WALLS = js.Dirichlet(0.5, -0.8), "periodic"
 LINE = js.Grid((24, 1), bounds=(0, 24))
 # Wide enough for zeros to outlive a stencil.
 PATCH = reference.rough(LINE.shape, 0.9) * (np.arange(24) > 14)[:, None]
 PLANE = js.Grid((8, 3), bounds=[(0, 6), (0, 2)], boundary=["neumann", "periodic"])
-HELD = js.Grid((4, 3), bounds=(0, 3), boundary=[js.Dirichlet(0.5, -0.8), "periodic"])
+HELD = js.Grid((4, 3), bounds=(0, 3), boundary=WALLS)
 SPECTRAL = js.Grid((8, 3), bounds=[(0, 6), (0, 2)], laplacian="spectral")
 WAVY = dataclasses.replace(PLANE, laplacian="spectral")
 ROUGH = reference.rough(PLANE.shape, 0.9)
-PAIR = dict(zip("ab", reference.rough((2, *PLANE.shape), seed=2), strict=True))
+FIELDS = {"a": ROUGH, "b": reference.rough((2, *PLANE.shape), seed=2)}
 STENCIL = js.Strang(diffusion="stencil")
 NEWTON = js.Strang(diffusion="fft", reaction=js.PRRK(tabulate=False))
 
@@ -261,9 +273,10 @@ CASES = {
     "lopsided-etdrk4": Case(LOPSIDED, js.ETDRK4(), 4, PLANE, ROUGH),
     "nonlocal-conserved-noisy": Case(NONLOCAL, js.Strang(), 2, PLANE, ROUGH),
     "cooled-kernel-event": Case(COOLED, js.Strang(), 2, SPECTRAL, ROUGH, has_event=True),
-    "pair": Case(EXCHANGE, js.Strang(), 2, SPECTRAL, PAIR),
+    "reacting": Case(REACTING, js.Strang(), 2, PLANE, FIELDS),
+    "alloy": Case(ALLOY, js.Implicit(), 4, SPECTRAL, FIELDS),
 }
-QUICK = ("double-well", "pair")
+QUICK = ("double-well", "reacting")
 
 
 def flat(tree):

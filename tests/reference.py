@@ -48,10 +48,20 @@ def apply_along(matrix, u, axis):
 
 
 def laplacian(grid, u):
+    u = np.asarray(u)
     return sum(
         apply_along(axis_matrix(grid, axis), u - wall_line(grid, axis), axis)
         for axis in range(grid.ndim)
     )
+
+
+def slope(grid, u, axis):
+    """Central differences, with the ghost cells that the walls imply."""
+    kind, u = grid.boundary[axis], np.moveaxis(u, axis, 0)
+    ghosts = {"periodic": (u[-1], u[0]), "neumann": (u[0], u[-1])}.get(kind)
+    before, after = ghosts or (2 * kind.low - u[0], 2 * kind.high - u[-1])
+    padded = np.concatenate([[before], u, [after]])
+    return np.moveaxis(padded[2:] - padded[:-2], 0, axis) / (2 * grid.spacing[axis])
 
 
 def of_laplacian(grid, function, u):
@@ -139,16 +149,21 @@ def strang(grid, u, eps, tau, steps, react=double_well_flow):
 def trajectory(rate, u0, ts):
     """The solution of u′ = rate(t, u) at each time, where u is any pytree of arrays."""
     leaves, tree = jax.tree.flatten(u0)
-    shape = (len(leaves), *np.shape(leaves[0]))
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])[:-1]
+
+    def unflattened(flat):
+        parts = zip(np.split(flat, ends, -1), leaves, strict=True)
+        return tree.unflatten(x.reshape(flat.shape[:-1] + np.shape(leaf)) for x, leaf in parts)
+
+    def flattened(u):
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(u)])
 
     def flat_rate(t, flat):
-        return np.ravel(jax.tree.leaves(rate(t, tree.unflatten(flat.reshape(shape)))))
+        return flattened(rate(t, unflattened(flat)))
 
     ts, tight = np.asarray(ts), {"rtol": 3e-14, "atol": 1e-14}
-    path = scipy.integrate.solve_ivp(
-        flat_rate, ts[[0, -1]], np.ravel(leaves), "DOP853", ts, **tight
-    )
-    return tree.unflatten(np.moveaxis(path.y.reshape(*shape, -1), -1, 1))
+    path = scipy.integrate.solve_ivp(flat_rate, ts[[0, -1]], flattened(u0), "DOP853", ts, **tight)
+    return unflattened(path.y.T)
 
 
 def method_of_lines(grid, u0, eps, end, force=lambda u: u - u**3, source=lambda t: 0):

@@ -1,7 +1,6 @@
 """What is promised of every equation and method: one test for each promise, over cases.py."""
 
 import contextlib
-import dataclasses
 import functools
 import subprocess
 import sys
@@ -42,10 +41,9 @@ def solve(case, p=None, steps=STEPS, units=Units(), event=1e9, **changes):
     def until(t, u):
         return (t - units.start) / (units.time * case.dt) + weighed(u) / 20 - event
 
-    bounds = np.array(case.grid.bounds) * units.length
     arguments = {
         "equation": changes.pop("equation", None) or equation_of(case, p, units),
-        "grid": dataclasses.replace(case.grid, bounds=bounds),
+        "grid": units.of(case.grid),
         "u0": case.u0,
         "ts": units.start + units.time * case.dt * steps,
         "dt": units.time * case.dt,
@@ -154,12 +152,10 @@ def test_jit_vmap_grad_and_jacfwd_nest(case):
 @over_cases()
 def test_a_sharded_grid_gives_the_same_values_and_gradients(case):
     placed = sharding((4,), P("a", None), EXPLICIT)
-    run = functools.partial(
-        through_solve, case, grid=dataclasses.replace(case.grid, sharding=placed)
-    )
+    run = functools.partial(through_solve, case, units=Units(sharding=placed))
     (value, solution), gradient = jax.jit(jax.value_and_grad(run, has_aux=True))(centre(case))
     assert_allclose(flat((gradient, value)), gradient_and_value(case), rtol=1e-11, atol=1e-12)
-    assert {u.sharding.spec for u in jax.tree.leaves(solution.final)} == {placed.spec}
+    assert {u.sharding.spec[-2:] for u in jax.tree.leaves(solution.final)} == {("a", None)}
 
 
 @over_cases()
@@ -321,8 +317,8 @@ def test_a_known_bad_value_is_refused_by_name(case):
     spoilt = jax.tree.map(lambda u: u * np.nan, case.u0)
     refusals = {
         f"{case.model.first} must be finite and.*positive, got -0.1": {"p": with_first(case, -0.1)},
-        "u0 must be finite, but holds nan": {"u0": spoilt},
-        r"u0 has shape \(2,\), but the grid's is": {"u0": jax.tree.map(lambda _: [0, 1], spoilt)},
+        "u0.* must be finite, but holds nan": {"u0": spoilt},
+        r"u0.* has shape \(2,\), but the grid's is": {"u0": jax.tree.map(lambda _: [0, 1], spoilt)},
         "dt must be finite and positive, got -1": {"dt": -1},
         "ts must be in increasing order, but 0.5 follows 1": {"ts": [0, 1, 0.5]},
     }

@@ -17,7 +17,7 @@ LAYERS = [
     {"_equations"},
     {"_methods"},
     {"_solver"},
-    {"_studies", "initial", "measure"},
+    {"_studies", "calculus", "initial", "measure"},
     {"_files", "plot"},
     {"paper", "_cli"},
 ]

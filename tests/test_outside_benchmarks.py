@@ -9,12 +9,17 @@ import jaxstrang as js
 from examples import (
     church,
     curvature,
+    electrolyte,
     fit_cahn_hilliard,
+    grain_growth,
+    gray_scott,
     nonlocal_models,
     pfhub_1,
+    pfhub_2,
     pfhub_7a,
     pfhub_8a,
     ripening,
+    vortices,
     wall_orders,
 )
 from tests import reference
@@ -25,6 +30,57 @@ pytestmark = pytest.mark.slow
 def test_pfhub_1b_has_the_converged_energies():
     found = pfhub_1.run(128, list(pfhub_1.CONVERGED)).observed
     assert_allclose(found, list(pfhub_1.CONVERGED.values()), rtol=1e-3)
+
+
+def test_pfhub_2b_has_the_converged_energies():
+    grid = js.Grid((128, 128), bounds=(0, 200), boundary="neumann", laplacian="spectral")
+    run = js.solve(
+        pfhub_2.ALLOY, grid, pfhub_2.start(*grid.coords()), list(pfhub_2.CONVERGED), tol=1e-2
+    )
+    assert_allclose(
+        js.energy(pfhub_2.ALLOY, grid, run.us), list(pfhub_2.CONVERGED.values()), rtol=5e-3
+    )
+
+
+def test_a_grain_between_junctions_of_120_degrees_follows_von_neumanns_law():
+    grid = js.Grid((96, 96), bounds=(-72, 72), boundary="neumann", laplacian="spectral")
+    x, y = np.array(grid.coords())
+    for sides in (4, 8):  # Its neighbours meet the walls squarely, or in the corners.
+        sector = np.floor(np.arctan2(y, x) / (2 * np.pi) * sides) % 2
+        leader = np.where(np.hypot(x, y) < 36, 2, sector)
+        u0 = {"eta": 1.0 * (leader == np.arange(3)[:, None, None])}
+        eta = js.solve(grain_growth.polycrystal(3), grid, u0, [0, 100, 200], dt=0.25).us["eta"]
+        areas = grid.integrate(eta[:, 2] ** 2 / (eta**2).sum(1))
+        assert_allclose((areas[2] - areas[1]) / 100, 2 * np.pi / 3 * (sides - 6), rtol=0.05)
+
+
+def test_the_mean_area_of_grains_grows_in_proportion_to_time():
+    ts = np.linspace(0, 160, 9)
+    areas = [grain_growth.mean_area(eta) for eta in grain_growth.grow(192, ts).us["eta"][2:]]
+    assert np.corrcoef(ts[2:], areas)[0, 1] > 0.99
+    assert areas[-1] > 2 * areas[0]
+
+
+def test_vortices_annihilate_and_the_magnitude_stays_within_one():
+    us = vortices.quench(48, [0, 10, 50, 2000], dt=2.0).us["u"]
+    counts = [abs(vortices.windings(u)).sum() for u in us]
+    assert counts[1] > counts[2] >= counts[3] == 0
+    assert 0.999 < np.hypot(us[:, 0], us[:, 1]).max() <= 1 + 1e-14
+
+
+@pytest.mark.parametrize("method", [js.ETDRK4(), js.Implicit()], ids=repr)
+def test_charge_relaxes_at_debyes_rate_and_both_masses_are_kept(method):
+    faint, strong = (electrolyte.relax(x, tol=1e-7 * x, method=method) for x in (1e-4, 0.9))
+    rate = electrolyte.D * (electrolyte.K2 + electrolyte.DEBYE_LENGTH**-2)
+    charge = (faint.us["p"] - faint.us["n"]).max((1, 2))
+    assert_allclose(charge, 2e-4 * np.exp(-rate * faint.ts), rtol=1e-4)
+    assert_allclose([x.mean((1, 2)) for x in strong.us.values()], 1, rtol=0, atol=1e-13)
+
+
+def test_gray_scott_agrees_with_exponax():
+    u0 = gray_scott.start(*gray_scott.GRID.coords())
+    b = js.solve(gray_scott.EQUATION, gray_scott.GRID, u0, [0, 500], tol=1e-6).final["b"]
+    assert_allclose(b[48:80:6, 66], gray_scott.BY_EXPONAX, atol=2e-5)
 
 
 def test_churchs_thin_interface_has_the_converged_energies():

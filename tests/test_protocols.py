@@ -1,7 +1,5 @@
 """What a new equation or method may rely on."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,22 +10,8 @@ from jaxstrang._base.pytree import pytree
 from jaxstrang._equations.protocol import Dynamics, Equation
 from jaxstrang._methods.protocol import Method, Scheme, Stepper
 from jaxstrang._space.diffusion import Diffusion
-from tests import reference
-from tests.cases import CASES, Units, flat
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
-
-DTS = 0.02, 0.01
-
-
-@pytest.mark.parametrize("method", [js.Extrapolated(order=4), js.ETDRK4(), js.Implicit()], ids=repr)
-def test_the_methods_of_high_order_take_a_state_of_several_fields(method):
-    case, equation = CASES["pair"], CASES["pair"].model.build((0.8, 1.5), Units())
-    runs = [js.solve(equation, case.grid, case.u0, [0, 1], dt=dt, method=method) for dt in DTS]
-    rate = functools.partial(case.model.rate, (0.8, 1.5), case.grid)
-    exact = flat(reference.trajectory(rate, case.u0, [0, 1]))
-    assert_allclose(reference.orders([abs(flat(x.us) - exact).max() for x in runs]), 4, atol=0.3)
-    assert "2 float64 fields" in repr(runs[0])
 
 
 @pytree()

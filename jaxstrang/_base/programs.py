@@ -10,7 +10,9 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxstrang._base import Array, PyTree, quirks
+from jaxstrang._base import Array, PyTree, T, quirks
+from jaxstrang._base.checks import is_float
+from jaxstrang._base.compiling import bounded_jit
 
 # JAX's own classes for these change from one release to the next, and their stubs say little.
 Jaxpr = Any
@@ -86,6 +88,27 @@ def replay(
     options = {key: params[key] for key in ("length", "reverse", "unroll")}
     (end, extra), stacked = lax.scan(body, (start, extra), items, **options)
     return [*end, *stacked], extra
+
+
+def with_quick_sums(function: Callable[..., T]) -> Callable[..., T]:
+    """The same function of arrays, with a faster way to sum over a stack."""
+
+    def rewritten(equation: Any) -> core.JaxprEqn:
+        over_rows = equation.primitive.name == "reduce_sum" and equation.params["axes"] == (0,)
+        if not (over_rows and equation.outvars[0].aval.ndim and is_float(equation.invars[0].aval)):
+            return equation
+        return spliced(quirks.sum_of_rows, equation.invars, equation.outvars)
+
+    def call(*arguments: PyTree) -> T:
+        jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        inputs = [*jaxpr.jaxpr.constvars, *jaxpr.jaxpr.invars]
+        faster = assembled(
+            jaxpr.jaxpr, inputs, list(map(rewritten, jaxpr.eqns)), jaxpr.jaxpr.outvars
+        )
+        outputs = evaluate(faster, [*jaxpr.consts, *jax.tree.leaves(arguments)])
+        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+    return bounded_jit(lambda *x: (call if jax.default_backend() == "cpu" else function)(*x))
 
 
 def lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Array]]:

@@ -62,6 +62,15 @@ def unfused(integrand: jax.Array) -> jax.Array:
     return jnp.where(integrand == jnp.inf, jnp.inf, integrand)
 
 
+@jax.custom_jvp
+def sum_of_rows(x: jax.Array) -> jax.Array:
+    """x.sum(0). On a CPU, jaxlib 0.10 and 0.12 run a formula in that sum 4 to 20 times slower."""
+    return lax.reduce(x, x.dtype.type(0), lambda a, b: a - (-b), (0,))
+
+
+sum_of_rows.defjvps(lambda dx, *_: jnp.tensordot(jnp.ones(len(dx), dx.dtype), dx, 1))
+
+
 def log_one_plus(x: jax.Array) -> jax.Array:
     """Not log1p: inside a user's large sum, jaxlib 0.10.2 takes log1p(−u) for log1p(u)."""
     return jnp.log(1 + x)

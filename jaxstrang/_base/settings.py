@@ -7,10 +7,13 @@ import operator
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+
 from jaxstrang._base import Bool
 from jaxstrang._base.pytree import is_absent, replaced
 
 _CLASSES: dict[str, type] = {}  # By name. Of two with one name the first stays: the package's.
+AS_JSON = {"json": True}  # Metadata for a field that is neither a number nor a class of its own.
 
 
 class Setting:
@@ -31,17 +34,24 @@ class Parameters(Setting):
 
 def in_range(parameters: Parameters) -> Bool:
     """Whether these parameters are in range, and those that they hold."""
-    held = (in_range(x) for x in _parts(parameters).values() if isinstance(x, Parameters))
+    parts = jax.tree.leaves(_parts(parameters), lambda node: isinstance(node, Parameters))
+    held = (in_range(x) for x in parts if isinstance(x, Parameters))
     return functools.reduce(operator.and_, held, parameters._check())
 
 
 def by_name(name: str, value: object) -> dict[str, Any]:
     """A value that is called `name`, as texts, numbers, arrays and functions. None is left out."""
     if isinstance(value, Parameters):
-        parts = (by_name(*part) for part in _parts(value).items())
-        return {name: type(value).__name__} | {k: x for part in parts for k, x in part.items()}
+        named, fields = {name: type(value).__name__}, _stored_fields(type(value))
+        for key, part in _parts(value).items():
+            named |= {key: _as_json(part)} if "json" in fields[key].metadata else by_name(key, part)
+        return named
     if isinstance(value, Setting):
-        return {name: json.dumps(value, default=lambda x: {"type": type(x).__name__} | _parts(x))}
+        return {name: _as_json(value)}
+    if isinstance(value, dict):  # Its keys are a user's texts, so its entries go by number.
+        entries = enumerate(by_name("type", entry) for entry in value.values())
+        numbered = {f"{name}_{i}_{key}": x for i, entry in entries for key, x in entry.items()}
+        return {name: json.dumps(list(value))} | numbered
     return {} if value is None else {name: value}
 
 
@@ -50,14 +60,32 @@ def rebuilt(name: str, values: Mapping[str, object]) -> Any:
     if not isinstance(value := values[name], str):
         return value
     if value.startswith("{"):
-        return json.loads(value, object_hook=lambda parts: _CLASSES[parts.pop("type")](**parts))
+        return _from_json(value)
+    if value.startswith("["):
+        keys = enumerate(json.loads(value))
+        return {key: rebuilt("type", _starting_with(f"{name}_{i}_", values)) for i, key in keys}
     fields = {}
     for key, field in _stored_fields(_CLASSES[value]).items():
         if key not in values and (field.default is None or "absent" in field.metadata):
             fields[field.name] = field.default
+        elif "json" in field.metadata:
+            fields[field.name] = _from_json(str(values[key]))
         else:
             fields[field.name] = values[key] if "text" in field.metadata else rebuilt(key, values)
     return replaced(object.__new__(_CLASSES[value]), **fields)
+
+
+def _starting_with(prefix: str, values: Mapping[str, object]) -> dict[str, object]:
+    return {key.removeprefix(prefix): x for key, x in values.items() if key.startswith(prefix)}
+
+
+def _as_json(value: object) -> str:
+    return json.dumps(value, default=lambda x: {"type": type(x).__name__} | _parts(x))
+
+
+def _from_json(text: str) -> object:
+    value = json.loads(text, object_hook=lambda parts: _CLASSES[parts.pop("type")](**parts))
+    return tuple(value) if isinstance(value, list) else value
 
 
 def _parts(setting: Setting) -> dict[str, object]:

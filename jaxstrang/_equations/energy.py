@@ -1,23 +1,22 @@
 """The free energy and its derivative."""
 
 import jax
-from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, State, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import dtype_of
 from jaxstrang._equations.protocol import Dynamics, Energy, Equation, as_state, discretise
-from jaxstrang._space.grid import Grid, for_each_field, jit_on_grid
+from jaxstrang._space.grid import Grid, jit_on_grid
 
 
-def energy(equation: Equation, grid: Grid, u: ArrayLike) -> jax.Array:
+def energy(equation: Equation, grid: Grid, u: State) -> jax.Array:
     """The free energy E(u) = ∫ ε²/2 |∇u|² + F(u), with the grid's own Laplacian.
 
     Args:
-        equation: Gives ε and F.
+        equation: Gives ε and F. A `System` has an energy of its own form.
         grid: The grid that `u` is on.
-        u: A field, which may have leading axes.
+        u: A field, or a system's dict of them, which may have leading axes.
 
     Returns:
         One number per field; NaN for a field on which F is not defined.
@@ -36,16 +35,16 @@ def _energy(dynamics: Dynamics, valid: Bool, u: State) -> jax.Array:
     return of_each_state(dynamics.energy, dynamics, valid, u)
 
 
-def chemical_potential(equation: Equation, grid: Grid, u: ArrayLike) -> jax.Array:
+def chemical_potential(equation: Equation, grid: Grid, u: State) -> State:
     """μ = δE/δu = −ε² Δu + F′(u), with the grid's own Laplacian.
 
     Args:
-        equation: Gives ε and F.
+        equation: Gives ε and F. A `System` has one μ for each field.
         grid: The grid that `u` is on.
-        u: A field, which may have leading axes.
+        u: A field, or a system's dict of them, which may have leading axes.
 
     Returns:
-        An array like `u`; NaN for a field on which F is not defined. With `Logarithmic` it is
+        Arrays like `u`; NaN for a field on which F is not defined. With `Logarithmic` it is
         infinite where |u| = 1.
 
     Example:
@@ -68,4 +67,7 @@ def of_each_state(of: Energy, dynamics: Dynamics, valid: Bool, u: State, *more: 
         admitted = dynamics.admits("u", jax.tree.map(checks.largest_magnitude, u))
         return nan_unless(valid & admitted, of(u), (dynamics, u, more))
 
-    return for_each_field(checked, dynamics.grid, u)
+    of_all = checked
+    for _ in range(dynamics.batch_rank(u)):
+        of_all = jax.vmap(of_all)
+    return of_all(u)

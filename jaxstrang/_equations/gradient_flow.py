@@ -118,7 +118,7 @@ class GradientFlow(Dynamics):
     def stage(self, t: Time, u: jax.Array, h: jax.Array) -> Stage:
         return GradientStage(self, u, h)
 
-    def instability(self, t: Time, u: jax.Array) -> jax.Array:
+    def instability(self, t: Time, u: jax.Array, dt: jax.Array) -> jax.Array:
         # F″ < 0 within every interface, which is stable all the same. Its mean over 3ε is not.
         bulk = self.bulk.in_own_units()[0]
         steepest = jnp.max(jnp.asarray(bulk.growth_rate(), u.dtype))

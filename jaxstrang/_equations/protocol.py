@@ -2,12 +2,15 @@
 
 import abc
 import enum
+import functools
+import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import keystr
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.clock import Time
@@ -191,8 +194,8 @@ class Dynamics(abc.ABC):
         down = jax.tree.map(lambda field: -jnp.ones_like(field), u)
         return jax.jvp(lambda u: self.remainder(t, u), (u,), (down,))[1]
 
-    def instability(self, t: Time, u: State) -> jax.Array:
-        """About the largest rate at which a disturbance of this state grows."""
+    def instability(self, t: Time, u: State, dt: jax.Array) -> jax.Array:
+        """About the largest rate at which a disturbance of this state grows, if near 1/dt."""
         return jax.tree.reduce(jnp.maximum, jax.tree.map(lambda x: -x.min(), self.damping(t, u)))
 
     def growth_time(self) -> Number:
@@ -210,10 +213,18 @@ class Dynamics(abc.ABC):
         )
         return jnp.minimum(jnp.minimum(*times), duration / 32)
 
+    def batch_rank(self, u: State) -> int:
+        """How many leading axes a stack of states has."""
+        return u.ndim - self.grid.ndim
+
     def admits(self, name: str, largest: PyTree) -> Bool:
         """Whether the equation is defined on a state whose fields have these largest magnitudes."""
-        total = sum(jax.tree.leaves(largest))
-        return checks.require(total < np.inf, lambda: f"{name} must be finite, but holds {total}.")
+        complaint = "{} must be finite, but holds {}.".format
+        each = (
+            checks.require(x < np.inf, functools.partial(complaint, name + keystr(path), x))
+            for path, x in jax.tree.leaves_with_path(largest)
+        )
+        return functools.reduce(operator.and_, each)
 
     def has_remainder(self, u: State) -> State:
         """Where N is finite."""

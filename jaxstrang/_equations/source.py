@@ -8,11 +8,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxstrang._base.clock import FunctionOfTime, Time, trace_in_time
-from jaxstrang._space.grid import Grid, coordinates
+from jaxstrang._space.grid import Grid, coordinates, shaped_like
 
 
 def trace_source(source: Callable[..., ArrayLike], grid: Grid, dtype: np.dtype) -> FunctionOfTime:
-    position = [jax.ShapeDtypeStruct(grid.shape, dtype, sharding=grid.sharding)] * grid.ndim
+    position = [shaped_like(grid, grid.shape, dtype)] * grid.ndim
     traced = trace_in_time("source", ", ".join("txyz"[: grid.ndim + 1]), source, dtype, *position)
     result = traced.function.program.result
     if getattr(result, "shape", None) not in ((), grid.shape) or result.dtype.kind == "c":

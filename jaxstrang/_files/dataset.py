@@ -1,6 +1,9 @@
 """A solution as a labelled dataset, and back."""
 
+import itertools
 import json
+import re
+import unicodedata
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
@@ -23,13 +26,16 @@ FORMAT = 2  # It adds equations that a reader of format 1 would take for plain A
 _SINCE_FORMAT_2 = {"conserve", "operator", "noise"}
 FORMAT_KEY = "jaxstrang_format"
 _CLASS_KEY = "jaxstrang_equation"
-_RESERVED = {"u", "t", "x", "y", "z", "observed_t", "theta", "theta_c"}
+_VARIABLES_KEY = "field_variables"
+_RESERVED = {"t", "x", "y", "z", "observed_t", "theta", "theta_c"}
 _SETTINGS = ("equation", "grid", "method", "dt", "tol")
 _NOT_STORED = "a function, which a file cannot store"
 
 
 def to_xarray(solution: Solution) -> "xarray.Dataset":
     """The solution as a dataset: u(t, x, y, z), the observations, and the settings as attributes.
+
+    A `System` has one variable per field in the place of u, and a stack has its axis after t.
 
     Args:
         solution: One run, not a batch.
@@ -42,14 +48,19 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
     import xarray
 
     require_single(solution, "stored")
-    if not getattr(solution.us, "is_fully_addressable", True):
+    if not all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(solution.us)):
         raise ValueError("The fields are spread over several processes: gather them first.")
     axes = tuple("xyz"[: solution.grid.ndim])
     # `axis` is how readers such as ParaView know the time.
     coords: dict[str, Any] = {"t": ("t", np.asarray(solution.ts), {"axis": "T"})}
     coords |= dict(zip(axes, nodes(solution.grid), strict=True))
-    variables: dict[str, Any] = {"u": (("t", *axes), np.asarray(solution.us))}
-    attrs: dict[str, object] = {}
+    fields = solution.us if isinstance(solution.us, dict) else {"u": solution.us}
+    names = _variable_names(list(fields))
+    attrs: dict[str, object] = {_VARIABLES_KEY: json.dumps(names)} if fields is solution.us else {}
+    variables: dict[str, Any] = {}
+    for key, name in names.items():
+        stack = [f"{name}_dim_0"] * (fields[key].ndim - len(axes) - 1)
+        variables[name] = (("t", *stack, *axes), np.asarray(fields[key]))
     for setting in (*_SETTINGS, "t_reached"):
         for name, value in settings.by_name(setting, getattr(solution, setting)).items():
             if callable(value) or isinstance(value, str):
@@ -83,15 +94,22 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
         attrs = {name: value for name, value in attrs.items() if name not in _SINCE_FORMAT_2}
     if isinstance(attrs.get("source"), str):
         del attrs["source"]  # A user's own note, as the CF conventions name it.
-    u, grid = dataset["u"], settings.rebuilt("grid", attrs)
-    if u.dims != (axes := ("t", *"xyz"[: grid.ndim])) or u.shape[1:] != grid.shape:
-        raise ValueError(f"u has the axes {dict(u.sizes)}, not {axes} on a grid of {grid.shape}")
+    grid, names = settings.rebuilt("grid", attrs), {"u": "u"}
+    if is_system := attrs[FORMAT_KEY] > 1 and _VARIABLES_KEY in attrs:
+        names = json.loads(attrs[_VARIABLES_KEY])
+    axes, us = ("t", *"xyz"[: grid.ndim]), {key: dataset[name] for key, name in names.items()}
+    for u in us.values():
+        dims = tuple(dim for dim in u.dims if dim != f"{u.name}_dim_0" or not is_system)
+        if dims != axes or u.shape[-grid.ndim :] != grid.shape:
+            raise ValueError(
+                f"{u.name} has the axes {dict(u.sizes)}, not {axes} on a grid of {grid.shape}"
+            )
     fields = {str(k): x.values for k, x in dataset.data_vars.items() if x.dims == axes[1:]}
     attrs = {name: x for name, x in fields.items() if name not in _SINCE_FORMAT_2} | attrs
     layout = json.loads(attrs.get("observed", "null"))
     arrays = {
         "ts": dataset["t"].values,
-        "us": u.values,
+        "us": {key: u.values for key, u in us.items()} if is_system else us["u"].values,
         "observed_ts": dataset["observed_t"].values if "observed" in attrs else None,
         "observed": observations.unflatten(layout, dataset),
         "steps": np.int32(attrs["steps"]),
@@ -101,6 +119,17 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
     }
     made_by = {name: settings.rebuilt(name, attrs) for name in _SETTINGS}
     return Solution(**jax.tree.map(_on_device, arrays), **made_by)
+
+
+def _variable_names(keys: list[str]) -> dict[str, str]:
+    """Each field keeps its name, unless NetCDF would refuse or change it, or has a use for it."""
+
+    def is_usable(key: str) -> bool:
+        plain = re.fullmatch(r"[^\W_][\w .+-]{0,50}(?<! )", key) and "_dim_" not in key
+        return bool(plain) and unicodedata.is_normalized("NFC", key) and key not in _RESERVED
+
+    spare = (name for i in itertools.count() if (name := f"field_{i}") not in keys)
+    return {key: key if is_usable(key) else next(spare) for key in keys}
 
 
 def _as_setting(value: object) -> object:
@@ -114,7 +143,8 @@ def not_stored(*_: object) -> NoReturn:
     raise NotOffered(
         "This equation was loaded from a file, which cannot store its source or density, nor "
         "any other function. Give that again, as in dataclasses.replace(equation, source=...), "
-        "and likewise potential=, mobility= or operator=; or give the function of t itself."
+        "and likewise potential=, mobility=, operator=, density= or rates=; or give the function "
+        "of t itself."
     )
 
 

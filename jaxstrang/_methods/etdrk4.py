@@ -15,7 +15,7 @@ from jaxstrang._base.pytree import everywhere, pytree
 from jaxstrang._base.vectors import minus, plus, scaled
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Linear
-from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper, stepwise
+from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
 from jaxstrang._space.laplacian import scale_modes, total
 
 # The classical Runge-Kutta method, to which the reaction is left, is stable up to this τ·F″.
@@ -31,7 +31,7 @@ class ETDRK4(Method):
     The integral comes from four explicit evaluations of g = −F′. That is stable only for
     τ·F″(u) < 2.785, which is τ < 1.39 for the double well; beyond it the status is `BLOW_UP`.
     For `CahnHilliard`, L = MΔ(S − ε² Δ), where S is half of the largest F″ between the bounds, or
-    θc. Any step is then stable while F″ < 2S.
+    θc. Any step is then stable while F″ < 2S. For a `System`, L holds the gradient terms alone.
 
     Example:
         >>> u = js.step(js.AllenCahn(eps=1.0), js.Grid(1), [0.5], 0.1, method=js.ETDRK4())
@@ -98,6 +98,12 @@ class _ETDRK4(Scheme):
 
         start = linear.modes.enter
         return Stepper(lambda u: (start(linear.offset(u)), u), advance, lambda both, _: both[1])
+
+    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
+        # A disturbance below `tol` shows no error, but must still grow at its own rate.
+        damping = jax.tree.leaves(self.dynamics.at(now.t).damping(now.t, u))
+        growth = jnp.stack([jnp.max(-rate, initial=0) for rate in damping]).max()
+        return super().attempt(u, now, dt, tol)._replace(longest=1 / abs(growth))
 
     def admits(self, name: str, largest: PyTree) -> Bool:
         complaint = (

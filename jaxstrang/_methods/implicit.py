@@ -84,7 +84,7 @@ class _Implicit(Scheme):
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
         unit = size_of(u)
         size, round_off = rms(scaled(1 / unit, u)), _ROUND_OFF[dt.dtype.name]
-        at_start = self.dynamics.at(now.t).instability(now.t, u)
+        at_start = self.dynamics.at(now.t).instability(now.t, u, dt)
         care = jnp.where(at_start > 0, _SHARE_WHILE_UNSTABLE, 1).astype(dt.dtype)
 
         def find(_: jax.Array, correction: Correction, lead: State) -> tuple[State, jax.Array]:
@@ -106,7 +106,7 @@ class _Implicit(Scheme):
         end, error, departures, counts = self._stages(u, now, dt, find)
         found = is_finite(end)
         # The method damps what grows too fast for its step, and its estimate does not see that.
-        growth = self.dynamics.at(now.t + dt).instability(now.t + dt, end)
+        growth = self.dynamics.at(now.t + dt).instability(now.t + dt, end, dt)
         unique = ~(_GAMMA * dt * jnp.fmax(at_start, growth) >= 1)
         status = fail_unless(Status.OK, unique, Status.STEP_TOO_LARGE)
         status = fail_unless(status, found, Status.NOT_CONVERGED)

@@ -37,6 +37,10 @@ class Reaction(Setting, abc.ABC):
         return by_quadrature(react.bulk, react.tau, lambda v: react(v)[0], z)
 
 
+def tolerance(reaction: Reaction, dtype: np.dtype) -> float:
+    return reaction.tol or _DEFAULT_TOL[dtype.name]
+
+
 @pytree("tol", "tabulate", kw_only=True)
 class ExactFlow(Reaction):
     """The solution of u′ = −F′(u) itself, as the reaction of a splitting.
@@ -89,7 +93,7 @@ class React:
 
     @property
     def tol(self) -> float:
-        return self.reaction.tol or _DEFAULT_TOL[self.tau.dtype.name]
+        return tolerance(self.reaction, self.tau.dtype)
 
     def tabulated(self) -> "React":
         """The same map with a table, if it may have one."""

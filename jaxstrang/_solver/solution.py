@@ -21,7 +21,7 @@ class Solution:
 
     Attributes:
         ts: The output times.
-        us: The field at each of them; NaN from a failure on.
+        us: The field at each of them, or for a `System` a dict of such; NaN from a failure on.
         observed_ts: The times at which `observe` ran, or None.
         observed: What `observe` returned, stacked along a leading axis, or None.
         steps: How many steps were taken. Shorter ones on the side, to reach an output, do not
@@ -54,7 +54,8 @@ class Solution:
     @property
     def final(self) -> State:
         """The field at the last output time."""
-        return jax.tree.map(lambda us: us[(..., -1, *[slice(None)] * self.grid.ndim)], self.us)
+        batch = [slice(None)] * (np.ndim(self.ts) - 1)
+        return jax.tree.map(lambda us: us[(*batch, -1)], self.us)
 
     @property
     def ok(self) -> jax.Array:

@@ -21,7 +21,7 @@ from jaxstrang._solver.events import trace_until
 from jaxstrang._solver.loop import Run, integrate
 from jaxstrang._solver.problem import checked_problem
 from jaxstrang._solver.solution import Solution, describe_failure
-from jaxstrang._space.grid import Grid, block_count
+from jaxstrang._space.grid import Grid, block_count, shaped_like
 
 Times = Array | Sequence[ArrayLike]
 
@@ -29,18 +29,18 @@ Times = Array | Sequence[ArrayLike]
 def solve(
     equation: Scheduled,
     grid: Grid,
-    u0: ArrayLike,
+    u0: State,
     ts: Times,
     *,
     dt: ArrayLike | None = None,
     tol: ArrayLike | None = None,
     method: Method | None = None,
-    observe: Callable[[jax.Array, jax.Array], PyTree] | None = None,
+    observe: Callable[[jax.Array, State], PyTree] | None = None,
     observe_ts: Times | None = None,
     max_steps: int | None = None,
     progress: bool = False,
     key: jax.Array | None = None,
-    until: Callable[[jax.Array, jax.Array], ArrayLike] | None = None,
+    until: Callable[[jax.Array, State], ArrayLike] | None = None,
 ) -> Solution:
     """Solve an equation from u(ts[0]) = u0.
 
@@ -52,12 +52,14 @@ def solve(
         equation: The equation to solve; or a JAX function of t that returns one, always of the
             same type and structure.
         grid: The grid that `u0` is on.
-        u0: The field at `ts[0]`. Its floating type is that of the whole run.
+        u0: The field at `ts[0]`, or for a `System` a dict of them. Its floating type is that of
+            the whole run.
         ts: The times at which to keep the field, in increasing order.
         dt: The length of fixed steps.
         tol: In place of `dt`, a bound on the root-mean-square error of each adaptive step.
         method: For `AllenCahn`, by default `Strang()` with `dt` and `Extrapolated()` with `tol`.
-            For `CahnHilliard`, `Implicit()`.
+            For `CahnHilliard`, and a `System` with a conserved field, `Implicit()`. For another
+            `System`, `Strang()` with `dt` and `ETDRK4()` with `tol`.
         observe: A function `observe(t, u)` that returns any pytree. It runs inside the loop,
             so a long run need keep no fields.
         observe_ts: The times at which to observe, by default `ts`.
@@ -112,9 +114,7 @@ def solve(
     else:
         control, legs = plan.adaptive_steps(times, setting, max_steps)
     finest = setting if tol is None else (times[-1] - times[0]) / 50
-    like = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=grid.sharding), problem.u
-    )
+    like = jax.tree.map(lambda x: shaped_like(grid, x.shape, x.dtype), problem.u)
     observer = None if observe is None else _trace_observer(observe, like)
     event = None if until is None else trace_until(until, like)
     problem = problem.despite(

@@ -18,19 +18,19 @@ from jaxstrang._space.grid import Grid, jit_on_grid
 def step(
     equation: Scheduled,
     grid: Grid,
-    u: ArrayLike,
+    u: State,
     dt: ArrayLike,
     *,
     t: ArrayLike = 0.0,
     method: Method | None = None,
     key: jax.Array | None = None,
-) -> jax.Array:
+) -> State:
     """Advance u(t) to u(t + dt). For many equal steps, `solve` is about twice as fast.
 
     Args:
         equation: The equation to solve, or a function of t that returns it.
         grid: The grid that `u` is on.
-        u: The field at time `t`.
+        u: The field at time `t`, or for a `System` a dict of them.
         dt: The step length, which may be traced and differentiated.
         t: The time at the start of the step.
         method: By default as for `solve` with `dt`.

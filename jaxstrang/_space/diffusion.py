@@ -17,7 +17,7 @@ from jaxstrang._base.checkpoint import saved_for_reverse
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.quirks import FFT_IS_THREADED
 from jaxstrang._space import blocks, halo, stencil, walls
-from jaxstrang._space.grid import Grid, in_cells
+from jaxstrang._space.grid import Grid, for_each_field, in_cells
 from jaxstrang._space.laplacian import laplacian, scale_modes, total
 from jaxstrang._space.modes import eigenvalues, from_modes, to_modes
 
@@ -64,8 +64,12 @@ class HeatFlow:
     @jax.jit
     def __call__(self, u: jax.Array) -> jax.Array:
         frozen = replaced(self, spread=lax.stop_gradient(self.spread))
-        smoothed = saved_for_reverse(_self_adjoint(frozen._by_cheapest_way, u))
-        return _infinitesimal_flow(self.grid, self.spread - frozen.spread, smoothed)
+
+        def of_field(u: jax.Array) -> jax.Array:
+            smoothed = saved_for_reverse(_self_adjoint(frozen._by_cheapest_way, u))
+            return _infinitesimal_flow(self.grid, self.spread - frozen.spread, smoothed)
+
+        return for_each_field(of_field, self.grid, u)
 
     def on_modes(self, modes: jax.Array) -> jax.Array:
         """The same in the eigenbasis."""

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstrang._base import Arrays
 from jaxstrang._space import blocks, halo
 from jaxstrang._space.grid import Grid, along
+from jaxstrang._space.slope import one_period, slope_factors
 
 
 def inflow(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
@@ -49,19 +49,15 @@ def _by_transform(grid: Grid, axis: int, m: jax.Array, mu: jax.Array) -> jax.Arr
     """
 
     def of_lines(*lines: jax.Array) -> jax.Array:
-        m, mu = lines if grid.boundary[axis] == "periodic" else _mirrored(lines, axis)
-        n = mu.shape[axis]
-        k = along(axis, grid.ndim, 2 * np.pi * np.fft.rfftfreq(n, grid.spacing[axis]))
-        shortest = along(axis, grid.ndim, 2 * np.arange(n // 2 + 1) == n)
-        modes = jnp.fft.rfft(mu, axis=axis)
-        slope = np.where(shortest, 0, 1j * k).astype(modes.dtype)
+        m, mu = (one_period(grid, axis, x) for x in lines)
+        n, modes = mu.shape[axis], jnp.fft.rfft(mu, axis=axis)
+        slope = slope_factors(grid, axis, n).astype(modes.dtype)
+        shortest = (
+            along(axis, grid.ndim, 2 * np.arange(n // 2 + 1) == n) * np.pi / grid.spacing[axis]
+        )
         flux = jnp.fft.rfft(m * jnp.fft.irfft(slope * modes, n, axis), axis=axis)
-        decay = m.mean(axis, keepdims=True) * (shortest * k**2).astype(m.dtype)
+        decay = m.mean(axis, keepdims=True) * (shortest**2).astype(m.dtype)
         result = jnp.fft.irfft(slope * flux - decay.astype(modes.dtype) * modes, n, axis)
         return jax.lax.slice_in_dim(result, 0, grid.shape[axis], axis=axis)
 
     return blocks.with_axis_whole(grid.sharding, axis, of_lines, m, mu)
-
-
-def _mirrored(lines: Arrays, axis: int) -> Arrays:
-    return tuple(jnp.concatenate([x, jnp.flip(x, axis)], axis) for x in lines)

@@ -102,7 +102,7 @@ class Grid(Setting):
             blocks.check_sharding(sharding, sizes)
         assign(self, shape=sizes, laplacian=laplacian, sharding=sharding)
         assign(self, bounds=_bounds_per_axis(bounds, len(sizes)))
-        assign(self, boundary=_boundary_per_axis(boundary, len(sizes)))
+        assign(self, boundary=boundary_per_axis(boundary, len(sizes)))
 
     def __repr__(self) -> str:
         def once_or_each(parts: list[str]) -> str:
@@ -213,13 +213,22 @@ def as_field(name: str, given: object, grid: Grid, *, leading_axes: bool = False
     if not fits_at_end or (u.ndim > grid.ndim and not leading_axes):
         advice = " For a batch, wrap the call in jax.vmap." if fits_at_end else ""
         raise ValueError(f"{name} has shape {u.shape}, but the grid's is {grid.shape}.{advice}")
-    spec = PartitionSpec(*[None] * (u.ndim - grid.ndim), *blocks.field_spec(grid.sharding))
-    return blocks.place(grid.sharding, u, spec)
+    return blocks.place(grid.sharding, u, _spec(grid, u.ndim))
+
+
+def shaped_like(grid: Grid, shape: tuple[int, ...], dtype: np.dtype) -> jax.ShapeDtypeStruct:
+    """What stands for a field, or for a stack of them, while a user's function is traced."""
+    sharding = grid.sharding and NamedSharding(grid.sharding.mesh, _spec(grid, len(shape)))
+    return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
+
+
+def _spec(grid: Grid, ndim: int) -> PartitionSpec:
+    return PartitionSpec(*[None] * (ndim - grid.ndim), *blocks.field_spec(grid.sharding))
 
 
 def for_each_field(function: Callable[[State], T], grid: Grid, u: State) -> T:
-    """Apply a function of one field, or of one state, over the leading axes of `u`."""
-    for _ in range(min(map(np.ndim, jax.tree.leaves(u))) - grid.ndim):
+    """Apply a function of one field, or of several like ones, over the leading axes of `u`."""
+    for _ in range(jax.tree.leaves(u)[0].ndim - grid.ndim):
         function = jax.vmap(function)
     return function(u)
 
@@ -250,7 +259,7 @@ def _bounds_per_axis(bounds: Bounds, ndim: int) -> tuple[tuple[float, float], ..
     return tuple((low, high) for low, high in np.broadcast_to(array, (ndim, 2)).tolist())
 
 
-def _boundary_per_axis(boundary: Any, ndim: int) -> tuple[Boundary, ...]:
+def boundary_per_axis(boundary: Any, ndim: int) -> tuple[Boundary, ...]:
     kinds = tuple(boundary) if isinstance(boundary, list | tuple) else (boundary,) * ndim
     if len(kinds) != ndim:
         raise ValueError(f"boundary must be one value or {ndim} of them, got {boundary!r}.")

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxstrang._space import blocks, halo
 from jaxstrang._space.grid import Grid
@@ -20,8 +21,8 @@ def total(terms: list[jax.Array]) -> jax.Array:
 
 
 def scale_modes(factor: jax.Array, modes: jax.Array) -> jax.Array:
-    """A real factor times coefficients that may be complex."""
-    return factor.astype(modes.dtype) * modes
+    """A real factor times coefficients that may be complex, and may be a stack."""
+    return lax.broadcast_to_rank(factor.astype(modes.dtype), modes.ndim) * modes
 
 
 def filter_modes(grid: Grid, u: jax.Array, multiplier: Multiplier) -> jax.Array:

@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec as P
 from jaxstrang._base import Number
 from jaxstrang._base.pytree import pytree
 from jaxstrang._space import blocks
-from jaxstrang._space.grid import Grid, along
+from jaxstrang._space.grid import Grid, along, for_each_field
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +80,7 @@ def _layout(grid: Grid) -> _Layout:
 
 
 def to_modes(grid: Grid, u: jax.Array) -> jax.Array:
-    """The coefficients of `u` in the eigenbasis."""
+    """The coefficients in the eigenbasis of a field, or of each of a stack."""
     layout = _layout(grid)
 
     def transform(block: jax.Array) -> jax.Array:
@@ -92,7 +92,7 @@ def to_modes(grid: Grid, u: jax.Array) -> jax.Array:
         return _forward(grid, block, tuple(layout.split))
 
     spec = blocks.field_spec(grid.sharding)
-    return blocks.on_blocks(grid.sharding, transform, spec, layout.spec)(u)
+    return for_each_field(blocks.on_blocks(grid.sharding, transform, spec, layout.spec), grid, u)
 
 
 def from_modes(grid: Grid, modes: jax.Array) -> jax.Array:
@@ -107,7 +107,9 @@ def from_modes(grid: Grid, modes: jax.Array) -> jax.Array:
         return _backward(grid, block, layout.whole)
 
     spec = blocks.field_spec(grid.sharding)
-    return blocks.on_blocks(grid.sharding, transform, layout.spec, spec)(modes)
+    return for_each_field(
+        blocks.on_blocks(grid.sharding, transform, layout.spec, spec), grid, modes
+    )
 
 
 def eigenvalues(grid: Grid, dtype: np.dtype) -> list[jax.Array]:

@@ -47,6 +47,13 @@ def spectrum(operator: Operator, grid: Grid, dtype: np.dtype) -> tuple[jax.Array
     return operator._spectrum(grid, dtype)
 
 
+def on_harmonic(operator: Operator, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
+    """a and b in A u = A₀(u − a s) + b s. Here s is harmonic, with the values of the walls."""
+    function = trace_pointwise("Symbol", operator.function, dtype, "k2")
+    finite = jnp.isfinite(function(zero := jnp.zeros((), dtype)))
+    return finite.astype(dtype), jnp.where(finite, _where_finite(function, zero), 1.0)
+
+
 @pytree(repr=False)
 class Symbol(Operator):
     """The operator with the eigenvalue `function(k2)` where the grid's own −Δ has k2.

@@ -48,6 +48,12 @@ def steady_mean_square_gradient(grid: Grid, dtype: np.dtype) -> Number:
     return mean
 
 
+def line_along(grid: Grid, axis: int, dtype: np.dtype) -> tuple[Number, float]:
+    """The straight line between the values on the walls of an axis, and its slope; or zeros."""
+    line = _lines(grid, dtype).get(axis)
+    return (0.0, 0.0) if line is None else (line, _slope(grid, axis))
+
+
 def _share(axis: int, eigenvalues: list[jax.Array]) -> jax.Array:
     return eigenvalues[axis] / total(eigenvalues)
 

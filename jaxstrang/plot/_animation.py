@@ -8,8 +8,8 @@ from matplotlib import animation
 from jaxstrang._base import checks
 from jaxstrang._base.storage import replacing
 from jaxstrang._space.grid import Grid
-from jaxstrang.plot._canvas import Target, detach, panels
-from jaxstrang.plot._fields import add_colour_bar, draw, view_count
+from jaxstrang.plot._canvas import Target, detach
+from jaxstrang.plot._fields import side_by_side
 from jaxstrang.plot._frames import Data, Times, frames
 
 
@@ -29,7 +29,13 @@ class _Animation(animation.FuncAnimation):
 
 
 def animate(
-    data: Data, grid: Grid | None = None, *, ts: Times = None, fps: float = 10, ax: Target = None
+    data: Data,
+    grid: Grid | None = None,
+    *,
+    ts: Times = None,
+    fps: float = 10,
+    key: str | None = None,
+    ax: Target = None,
 ) -> animation.FuncAnimation:
     """Animate the fields, one frame each.
 
@@ -38,7 +44,8 @@ def animate(
         grid: For arrays, their grid.
         ts: For arrays, their times.
         fps: Frames per second.
-        ax: The axes to draw on; three of them in 3-D.
+        key: For a `System`, the name of the only field to draw.
+        ax: The axes to draw on: one for each field, or three in 3-D.
 
     Returns:
         A matplotlib animation that plays inline in a notebook. Its `save` writes a .gif, or an
@@ -48,15 +55,14 @@ def animate(
         >>> us = jnp.linspace(-1, 1, 3)[:, None, None] * jnp.ones((3, 8, 8))
         >>> js.plot.animate(us).save("fields.gif")
     """
-    shown, interval = frames(data, grid, ts), 1000 / checks.as_setting("fps", fps)
-    axes = panels(ax, 1, view_count(shown.grid), (3.8, 3.5))
-    show, figure = draw(axes[0], shown, 0), axes[0, 0].figure
-    add_colour_bar(axes)
+    each, interval = frames(data, grid, ts, key), 1000 / checks.as_setting("fps", fps)
+    axes, show = side_by_side(each, 0, ax)
+    figure = axes[0, 0].figure
     if ax is None:
         detach(figure)
 
     def show_frame(index: int) -> tuple[()]:
-        show(shown.us[index], shown.title(index))
+        show(each, index, each[0].title(index))
         return ()
 
-    return _Animation(figure, show_frame, frames=len(shown.us), interval=interval)
+    return _Animation(figure, show_frame, frames=len(each[0].us), interval=interval)

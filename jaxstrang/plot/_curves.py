@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -114,7 +115,8 @@ def _curves_of(solution: Solution) -> tuple[ArrayLike | None, _Curves]:
         return solution.observed_ts, curves
     equation, grid, us = solution.equation, solution.grid, solution.us
     dt, method = solution.dt, solution.method
-    curves["max_abs"] = abs(np.asarray(us)).reshape(len(us), -1).max(axis=1)
+    largest = [abs(np.asarray(x)).reshape(len(x), -1).max(axis=1) for x in jax.tree.leaves(us)]
+    curves["max_abs"] = np.max(largest, axis=0)
     with contextlib.suppress(protocol.NotOffered):
         if callable(equation):  # Each field has an equation of its own. Observe the energy.
             return solution.ts, curves

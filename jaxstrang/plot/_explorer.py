@@ -12,12 +12,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from jaxstrang._base import checks, settings
+from jaxstrang._base.pytree import member
 from jaxstrang._equations.defaults import to_explore
 from jaxstrang._solver.solution import Solution, describe_failure, require_single
 from jaxstrang._solver.solve import solve
 from jaxstrang._space.grid import Grid
-from jaxstrang.plot._canvas import Target, detach, panels
-from jaxstrang.plot._fields import add_colour_bar, draw, view_count
+from jaxstrang.plot._canvas import Target, detach
+from jaxstrang.plot._fields import side_by_side
 from jaxstrang.plot._frames import Data, frames
 
 _SLIDERS = ("eps", "ε", 1, 8), ("theta", "θ", 0.15, 0.95)  # With ranges, in spacings and in θc.
@@ -40,7 +41,7 @@ def explore(
         grid: For a field, its grid; by default periodic on [0, 2π].
         eps: The range of ε, by default from one grid spacing to eight.
         theta: The range of θ, by default from 0.15 θc to 0.95 θc.
-        ax: The axes to draw on; three of them in 3-D.
+        ax: The axes to draw on: one for each field, or three in 3-D.
 
     Returns:
         An ipywidgets box: the sliders, then the picture.
@@ -75,22 +76,20 @@ def explore(
         moved = now | dict(zip(sliders, values, strict=True))
         return solve(**problem | {"equation": settings.rebuilt("equation", moved)})
 
-    shown = frames(run(*(slider.value for slider in sliders.values())), None)
+    each = frames(run(*(slider.value for slider in sliders.values())), None)
     if "theta" in sliders:
-        shown = dataclasses.replace(shown, limits=(-1.0, 1.0))  # The phases move with θ.
-    axes = panels(ax, 1, view_count(grid), (3.8, 3.5))
-    show, figure = draw(axes[0], shown, -1), axes[0, 0].figure
-    add_colour_bar(axes)
+        each = [dataclasses.replace(each[0], limits=(-1.0, 1.0))]  # The phases move with θ.
+    axes, show = side_by_side(each, -1, ax)
     if ax is None:
-        detach(figure)
-    render = _renderer(axes[0], is_ours=ax is None)
+        detach(axes[0, 0].figure)
+    render = _renderer(axes.ravel(), is_ours=ax is None)
     picture = ipywidgets.Image(format="png", layout={"align_self": "flex-start"})
 
     def redraw(_: object = None) -> None:
         solution = run(*(slider.value for slider in sliders.values()))
-        u = np.asarray(solution.us)[time.value]
-        failed = np.isnan(u).any()
-        show(u, describe_failure(solution).split(":")[0] if failed else shown.title(time.value))
+        each, index = frames(solution, None), time.value
+        failed, cause = np.isnan(each[0].us[index]).any(), describe_failure(solution).split(":")[0]
+        show(each, index, cause if failed else each[0].title(index))
         picture.value = render()
 
     for slider in [*sliders.values(), time]:
@@ -130,7 +129,8 @@ def _problem(data: Data, grid: Grid | None) -> dict[str, Any]:
     if isinstance(data, Solution):
         require_single(data, "explored")
         made_by = {key: vars(data)[key] for key in ("equation", "grid", "method", "dt", "tol")}
-        return made_by | {"u0": data.us[0], "ts": np.asarray(data.ts), "key": jax.random.key(0)}
+        u0 = member(data.us, 0)
+        return made_by | {"u0": u0, "ts": np.asarray(data.ts), "key": jax.random.key(0)}
     u0 = checks.as_real("data", data)
     grid = grid or Grid(u0.shape)
     equation = to_explore(max(grid.spacing))

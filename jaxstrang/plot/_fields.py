@@ -9,21 +9,35 @@ from matplotlib.axes import Axes
 
 from jaxstrang._base import checks
 from jaxstrang._space.grid import Grid, nodes
-from jaxstrang.plot._canvas import Target, drawn, panels
+from jaxstrang.plot._canvas import Target, drawn, literal, panels
 from jaxstrang.plot._frames import Data, Frames, Times, frames
 
 _COLOURS = mpl.colormaps["RdBu_r"].with_extremes(bad="0.6")
 _NAMES = "xyz"
+_SHADES = 32
+
+_Show = Callable[[list[Frames], int, str], None]
 
 
-def field(data: Data, grid: Grid | None = None, *, index: int = -1, ax: Target = None) -> Any:
+def field(
+    data: Data,
+    grid: Grid | None = None,
+    *,
+    index: int = -1,
+    key: str | None = None,
+    ax: Target = None,
+) -> Any:
     """Draw one field: a line in 1-D, an image in 2-D, three central slices in 3-D.
 
+    The fields of a `System` are drawn side by side. A stack is one picture: each point has the
+    colour of its largest member, and is dark where Σ uᵢ² is small. In 1-D it is √Σ uᵢ².
+
     Args:
-        data: A `Solution`, or an array whose axis 0 is x. NaN is drawn grey.
+        data: A `Solution`, an array whose axis 0 is x, or a dict of them. NaN is drawn grey.
         grid: For an array, its grid. Without one the axes count cells.
         index: For a `Solution`, which of its fields.
-        ax: The axes to draw on; three of them in 3-D.
+        key: The name of the only field to draw.
+        ax: The axes to draw on: one for each field, or three in 3-D.
 
     Returns:
         The axes.
@@ -33,23 +47,29 @@ def field(data: Data, grid: Grid | None = None, *, index: int = -1, ax: Target =
         >>> js.plot.field(jnp.sin(grid.coords()[0]), grid).get_xlabel()
         'x'
     """
-    shown = frames(data, grid, one_field=True)
-    axes = panels(ax, 1, view_count(shown.grid), (3.8, 3.5))
-    draw(axes[0], shown, index)
-    add_colour_bar(axes)
+    axes, _ = side_by_side(frames(data, grid, key=key, one=True), index, ax)
     return drawn(axes)
 
 
 def snapshots(
-    data: Data, grid: Grid | None = None, *, ts: Times = None, count: int = 6, ax: Target = None
+    data: Data,
+    grid: Grid | None = None,
+    *,
+    ts: Times = None,
+    count: int = 6,
+    key: str | None = None,
+    ax: Target = None,
 ) -> Any:
     """Draw a row of fields on one colour scale, each with its time and largest magnitude.
+
+    A `System` has a row for each of its fields.
 
     Args:
         data: A `Solution`, or fields stacked along a leading axis.
         grid: For arrays, their grid.
         ts: For arrays, their times.
         count: The most fields to draw, spread evenly from the first to the last.
+        key: The name of the only field to draw.
         ax: One axes for each field drawn; in 3-D, three rows of them.
 
     Returns:
@@ -60,18 +80,39 @@ def snapshots(
         >>> js.plot.snapshots(us, ts=range(9), count=3)[1].get_title()
         't = 4\\nmax |u| = 0'
     """
-    shown = frames(data, grid, ts)
-    count = min(checks.as_count("count", count), len(shown.us))
-    axes = panels(ax, view_count(shown.grid), count, (2.3, 3.0))
-    for column, index in enumerate(np.linspace(0, len(shown.us) - 1, count).round().astype(int)):
-        draw(axes[:, column], shown, index)
-        top = axes[0, column]
-        title = f"{top.get_title()}\nmax |u| = {np.fmax.reduce(abs(shown.us[index]), None):.5g}"
-        top.set_title(title.strip(), fontsize="medium")
+    each = frames(data, grid, ts, key)
+    views, count = view_count(each[0].grid), min(checks.as_count("count", count), len(each[0].us))
+    axes = panels(ax, len(each) * views, count, (2.3, 3.0))
+    indices = np.linspace(0, len(each[0].us) - 1, count).round().astype(int)
+    for shown, rows in zip(each, np.split(axes, len(each)), strict=True):
+        for column, index in zip(rows.T, indices, strict=True):
+            draw(column, shown, index)
+            largest = (
+                f"max |{literal(shown.label)}| = {np.fmax.reduce(abs(shown.us[index]), None):.5g}"
+            )
+            title = f"{column[0].get_title()}\n{'' if shown.members else largest}"
+            column[0].set_title(title.strip(), fontsize="medium")
+        add_colour_bar(rows, shown.label)
     for inner in axes[:, 1:].flat:
         inner.set(ylabel="", yticklabels=[])
-    add_colour_bar(axes)
     return drawn(axes)
+
+
+def side_by_side(each: list[Frames], index: int, ax: Target) -> tuple[np.ndarray, _Show]:
+    """One frame of every field, and a function that puts others and a title in their place."""
+    views = view_count(each[0].grid)
+    shape = (1, len(each)) if views == 1 else (len(each), views)
+    axes = panels(ax, *shape, (3.8 + 0.7 * (shape[1] > views), 3.5))
+    shows = []
+    for shown, own in zip(each, axes.reshape(-1, views), strict=True):
+        shows.append(draw(own, shown, index))
+        add_colour_bar(own, shown.label)
+
+    def show_all(each: list[Frames], index: int, title: str) -> None:
+        for show, shown in zip(shows, each, strict=True):
+            show(shown.us[index], title)
+
+    return axes, show_all
 
 
 def view_count(grid: Grid) -> int:
@@ -95,18 +136,30 @@ def draw(axes: np.ndarray, shown: Frames, index: int) -> Callable[[np.ndarray, s
     return show
 
 
-def add_colour_bar(axes: np.ndarray, label: str = "u") -> None:
+def add_colour_bar(axes: np.ndarray, label: str) -> None:
     """One bar for all the axes, if they hold images."""
     first = axes.flat[0]
     if first.images:
-        first.figure.colorbar(first.images[-1], ax=list(axes.flat), label=label, shrink=0.8)
+        options = {"ax": list(axes.flat), "label": literal(label), "shrink": 0.8}
+        bar = first.figure.colorbar(first.images[-1], **options)
+        if first.images[-1].cmap.name == "members":
+            marked = np.arange(count := round(bar.vmax), step=-(-count // 8))
+            bar.set_ticks(marked + 0.5, labels=marked)
+
+
+def _member_colours(count: int) -> mpl.colors.Colormap:
+    """For each member, a ramp from black to its own colour."""
+    hues = mpl.colormaps["turbo"](np.linspace(0.1, 0.9, count))[:, None, :3]
+    ramps = hues * np.linspace(0, 1, _SHADES)[:, None]
+    return mpl.colors.ListedColormap(ramps.reshape(-1, 3), "members").with_extremes(bad="0.6")
 
 
 def _line(ax: Axes, shown: Frames) -> Callable[[np.ndarray, str], None]:
     (x,), (low, high) = nodes(shown.grid), shown.limits
     (line,) = ax.plot(x, np.zeros_like(x))
     margin = (high - low) / 20
-    ax.set(xlabel="x", ylabel="u", xlim=shown.grid.bounds[0], ylim=(low - margin, high + margin))
+    ax.set(xlabel="x", xlim=shown.grid.bounds[0])
+    ax.set(ylabel=literal(shown.label), ylim=(low - margin, high + margin))
 
     def show(u: np.ndarray, title: str) -> None:
         line.set_ydata(u)
@@ -123,7 +176,8 @@ def _image(ax: Axes, shown: Frames, cut: int | None) -> Callable[[np.ndarray, st
         np.zeros([grid.shape[axis] for axis in reversed(plane)]),
         origin="lower",
         extent=(x[0], x[1], y[0], y[1]),
-        cmap=_COLOURS,
+        cmap=_member_colours(shown.members) if shown.members else _COLOURS,
+        interpolation_stage="rgba" if shown.members else None,
         norm=mpl.colors.Normalize(*shown.limits),
         aspect="equal" if 0.1 <= np.ptp(x) / np.ptp(y) <= 10 else "auto",
     )

@@ -82,7 +82,7 @@ def _draw_images(axes: np.ndarray, fields: np.ndarray, grid: Grid | None) -> Non
     if grid and grid.ndim == 3:
         fields = fields[..., grid.shape[2] // 2]
         grid = Grid(grid.shape[:2], bounds=grid.bounds[:2], boundary=grid.boundary[:2])
-    shown = frames(fields, grid)
+    (shown,) = frames(fields, grid)
     reach = float(np.nanmax(abs(fields[2]), initial=0)) or 1.0
     scales = shown, shown, dataclasses.replace(shown, limits=(-reach, reach))
     for column, (scale, title) in enumerate(zip(scales, _TITLES, strict=True)):

@@ -1,6 +1,7 @@
 """Fields to be drawn, from a `Solution` or from arrays."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,7 @@ from jaxstrang._equations.protocol import phases
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang._space.grid import Grid
 
-Data = Solution | ArrayLike
+Data = Solution | ArrayLike | Mapping[str, ArrayLike]
 Times = ArrayLike | None
 
 
@@ -22,27 +23,67 @@ class Frames:
     ts: np.ndarray | None
     grid: Grid
     limits: tuple[float, float]
+    label: str = "u"
+    members: int = 0  # Of a stack. Then a value is the leading member's index, plus the strength.
 
     def title(self, index: int) -> str:
         return "" if self.ts is None else f"t = {self.ts[index]:.6g}"
 
 
-def frames(data: Data, grid: Grid | None, ts: Times = None, *, one_field: bool = False) -> Frames:
-    """Without a grid, arrays are drawn against their indices."""
+def frames(
+    data: Data, grid: Grid | None, ts: Times = None, key: str | None = None, *, one: bool = False
+) -> list[Frames]:
+    """Those of each field, or of the one that `key` names. With `one`, arrays have no time axis.
+
+    Without a grid, arrays are drawn against their indices.
+    """
+    ends = -1.0, 1.0
     if isinstance(data, Solution):
         require_single(data, "drawn")
-        us, ends = np.asarray(data.us), phases(data.equation) or (-1.0, 1.0)
-        return Frames(us, np.asarray(data.ts), data.grid, _limits(us, ends))
-    us = np.asarray(checks.as_real("data", data))
-    us = us[None] if one_field else us
-    if not 2 <= us.ndim <= 4 or (grid is not None and us.shape[1:] != grid.shape):
-        wanted = "a field" if one_field else "a stack of fields"
-        shape = f"shape {grid.shape}" if grid else "1 to 3 dimensions"
-        raise ValueError(f"data has shape {np.shape(data)}, but must be {wanted} of {shape}.")
-    if ts is not None and np.shape(ts) != us.shape[:1]:
-        raise ValueError(f"ts has shape {np.shape(ts)}, but there are {len(us)} fields.")
-    grid = grid or Grid(us.shape[1:], bounds=[(0, n) for n in us.shape[1:]])
-    return Frames(us, None if ts is None else np.asarray(ts), grid, _limits(us, (-1.0, 1.0)))
+        ends, grid, ts, one = phases(data.equation) or ends, data.grid, data.ts, False
+        data = data.us
+    named = data if isinstance(data, Mapping) else {"u": data}
+    if key is not None and key not in named:
+        raise ValueError(f"key must be one of the fields {list(named)}, got {key!r}.")
+    chosen = []
+    for name in named if key is None else [key]:
+        us = np.asarray(checks.as_real("data", named[name]))
+        us = us[None] if one else us
+        is_stack = named is data and grid is not None and us.ndim == grid.ndim + 2
+        members, us = (us.shape[1], _as_one_picture(us)) if is_stack else (0, us)
+        if not 2 <= us.ndim <= 4 or (grid is not None and us.shape[1:] != grid.shape):
+            wanted = "a field" if one else "a stack of fields"
+            shape = f"shape {grid.shape}" if grid else "1 to 3 dimensions"
+            given = np.shape(named[name])
+            raise ValueError(f"data has shape {given}, but must be {wanted} of {shape}.")
+        if ts is not None and np.shape(ts) != us.shape[:1]:
+            raise ValueError(f"ts has shape {np.shape(ts)}, but there are {len(us)} fields.")
+        own = grid or Grid(us.shape[1:], bounds=[(0, n) for n in us.shape[1:]])
+        limits = _range(us) if named is data else _limits(us, ends)
+        if own.ndim == 1 or not members:
+            chosen.append(Frames(us, _times(ts), own, limits, name))
+        else:
+            chosen.append(Frames(us, _times(ts), own, (0, members), name, members))
+    return chosen
+
+
+def _times(ts: Times) -> np.ndarray | None:
+    return None if ts is None else np.asarray(ts)
+
+
+def _as_one_picture(stacks: np.ndarray) -> np.ndarray:
+    """Along a line, the magnitude. Elsewhere what `Frames.members` describes."""
+    squares = (stacks**2).sum(1)
+    if squares.ndim == 2:
+        return np.sqrt(squares)
+    bright = np.median([_range(frame)[1] for frame in squares])
+    return abs(stacks).argmax(1) + np.minimum(squares / bright, 0.999)
+
+
+def _range(us: np.ndarray) -> tuple[float, float]:
+    finite = us[np.isfinite(us)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
+    return (low, high) if low < high else (low - 1, high + 1)
 
 
 def _limits(us: np.ndarray, phases: tuple[float, float]) -> tuple[float, float]:

@@ -1,0 +1,107 @@
+"""The solution of u′ = rate(t, u) by classical Runge-Kutta steps, halved until they are accurate.
+
+All points take the same steps, so the rate need not be pointwise.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxstrang._base import PyTree, State
+from jaxstrang._base.batching import batch_any
+from jaxstrang._base.checkpoint import checkpointed_while
+from jaxstrang._base.clock import Time
+from jaxstrang._base.derivatives import sparse_jvp
+from jaxstrang._base.pytree import is_finite, select
+from jaxstrang._base.quirks import for_custom_rule
+from jaxstrang._base.vectors import minus, plus, scaled
+
+Rate = Callable[[Time, State], State]  # A pytree, such as a `Partial`.
+
+_STAGES = [(0, 1 / 6), (1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)]  # Times and weights.
+_MOST_ATTEMPTS = 1024
+_LEAST_SHARE = 2.0**-20  # Where a field rises from nothing, no step has a small relative error.
+_SHARE_OF_CHANGE = 0.02  # This keeps steps stable near an equilibrium, where any error is small.
+
+
+class _Progress(NamedTuple):
+    u: State
+    left: jax.Array  # The share of dt that remains; or −1, if the rate is not finite.
+    share: jax.Array  # That of the next attempt.
+    attempts: jax.Array
+
+    def unfinished(self) -> jax.Array:
+        return (self.left > 0) & (self.attempts < _MOST_ATTEMPTS)
+
+
+def runge_kutta(
+    rate: Rate, u: State, t: Time, dt: jax.Array, tol: float
+) -> tuple[State, jax.Array]:
+    """u at t + dt, and whether each step's error was within `tol` of each field's largest value."""
+    u, left = _run(tol, *for_custom_rule((rate, u, t, dt)))
+    return u, left == 0
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _run(tol: float, rate: Rate, u: State, t: Time, dt: jax.Array) -> tuple[State, jax.Array]:
+    attempt = functools.partial(_attempt, rate, t, dt, tol)
+    return lax.while_loop(lambda x: batch_any(x.unfinished()), attempt, _start(u, dt))[:2]
+
+
+@functools.partial(_run.defjvp, symbolic_zeros=True)
+def _run_jvp(tol: float, primals: PyTree, tangents: PyTree) -> PyTree:
+    def reversible(rate: Rate, u: State, t: Time, dt: jax.Array) -> tuple[State, jax.Array]:
+        def attempt(before: _Progress) -> tuple[_Progress, list[PyTree]]:
+            after = _attempt(*lax.stop_gradient((rate, t, dt)), tol, lax.stop_gradient(before))
+            # Taken again, or a trial that overflowed would put NaN in the derivatives.
+            share = jnp.where(after.left < 0, 0, before.left - after.left)
+            end = _step(rate, t + (1 - before.left) * dt, before.u, share * dt)[0]
+            return after._replace(u=end), []
+
+        end, _ = checkpointed_while(_Progress.unfinished, attempt, _start(u, dt), _MOST_ATTEMPTS)
+        return end.u, end.left
+
+    return sparse_jvp(reversible, primals, tangents)
+
+
+def _start(u: State, dt: jax.Array) -> _Progress:
+    return _Progress(u, jnp.ones_like(dt), jnp.ones_like(dt), jnp.int32(0))
+
+
+def _attempt(rate: Rate, t: Time, dt: jax.Array, tol: float, before: _Progress) -> _Progress:
+    u, left, share, attempts = before
+    share, info = jnp.minimum(share, left), jnp.finfo(dt.dtype)
+    end, error = _step(rate, t + (1 - left) * dt, u, share * dt)
+
+    def excess(start: jax.Array, end: jax.Array, error: jax.Array) -> jax.Array:
+        size, change = abs(end).max(), abs(end - start).max()
+        allowed = jnp.minimum(tol * (size + change), _SHARE_OF_CHANGE * change)
+        return abs(error).max() / (allowed + 8 * info.eps * size + info.tiny)
+
+    ratio = jax.tree.reduce(jnp.maximum, jax.tree.map(excess, u, end, error))
+    finite, shortest = is_finite(jax.tree.map(jnp.sum, error)), share <= _LEAST_SHARE
+    accepted = before.unfinished() & finite & ((ratio <= 1) | shortest)
+    hopeless = before.unfinished() & ~finite & (shortest | ~is_finite(jax.tree.map(jnp.sum, u)))
+    left = jnp.where(accepted, left - share, jnp.where(hopeless, -1, left))
+    # Powers of two do not move with the parameters, so derivatives are those of the result.
+    factor = jnp.select([accepted & (ratio < 1 / 20), accepted, ratio < 12], [2.0, 1.0, 0.5], 0.25)
+    return _Progress(select(accepted, end, u), left, share * factor.astype(dt.dtype), attempts + 1)
+
+
+def _step(rate: Rate, t: Time, u: State, dt: jax.Array) -> tuple[State, State]:
+    """One step, and how far the step of order 3 lies from it that uses the slope at its end."""
+
+    # As a loop: XLA would compute each stage again within the later ones.
+    def stage(carry: PyTree, item: jax.Array) -> tuple[PyTree, None]:
+        (change, whole), (share, weight) = carry, item
+        change = scaled(dt, rate(t + share * dt, plus(u, scaled(share, change))))
+        return (change, plus(whole, scaled(weight, change))), None
+
+    zero = jax.tree.map(jnp.zeros_like, u)
+    (last, whole), _ = lax.scan(stage, (zero, zero), jnp.array(_STAGES, dt.dtype))
+    end = plus(u, whole)
+    return end, scaled(1 / 6, minus(last, scaled(dt, rate(t + dt, end))))

@@ -1,0 +1,221 @@
+"""Several fields, coupled by a free energy and by rates."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Self
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxstrang._base import Array, Bool, Number, checks
+from jaxstrang._base.clock import FunctionOfTime, trace_in_time
+from jaxstrang._base.pytree import assign, brief, pytree, replaced
+from jaxstrang._base.settings import AS_JSON, Parameters
+from jaxstrang._base.tracing import TracedFunction, as_partial, trace
+from jaxstrang._equations.coupled import Component, Coupled
+from jaxstrang._equations.protocol import Dynamics, Equation
+from jaxstrang._space import walls
+from jaxstrang._space.grid import Boundary, Grid, as_field, boundary_per_axis, shaped_like
+
+_Fields = dict[str, jax.Array]
+_Shapes = dict[str, jax.ShapeDtypeStruct]
+
+
+@pytree("conserved", "count", "boundary", kw_only=True, repr=False)
+class Field(Parameters):
+    """One field of a `System`. It moves by −M μ, or by ∇·(M ∇μ), where μ = ∂density/∂u − κ Δu.
+
+    Plain diffusion is `Field(kappa=D)`. Its numbers are pytree leaves.
+
+    Args:
+        kappa: κ ≥ 0, of the gradient energy κ/2 |∇u|².
+        mobility: M ≥ 0.
+        conserved: Whether it moves by ∇·(M ∇μ). Then it cannot have Dirichlet walls.
+        count: Makes it a stack of so many like fields, along an axis before those of the grid.
+        boundary: Its walls, in the place of the grid's. The same axes must be periodic.
+
+    Example:
+        >>> js.Field(kappa=3, mobility=5, count=4)
+        Field(kappa=3.0, mobility=5.0, count=4)
+    """
+
+    kappa: Number = 0.0
+    mobility: Number = 1.0
+    conserved: bool = dataclasses.field(default=False, metadata=AS_JSON)
+    count: int | None = dataclasses.field(default=None, metadata=AS_JSON)
+    boundary: Boundary | Sequence[Boundary] | None = dataclasses.field(
+        default=None, metadata=AS_JSON
+    )
+
+    def __post_init__(self) -> None:
+        checks.require_choice("conserved", self.conserved, (False, True))
+        assign(self, **{x: checks.as_scalar(x, getattr(self, x)) for x in ("kappa", "mobility")})
+        if self.count is not None:
+            assign(self, count=checks.as_count("count", self.count))
+        if isinstance(kinds := self.boundary, list | tuple):
+            assign(self, boundary=boundary_per_axis(kinds, len(kinds)))
+        elif kinds is not None:
+            boundary_per_axis(kinds, 1)
+        self._check()
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{k}={brief(x)}" for k, x in vars(self).items() if x is not None and x is not False
+        )
+        return f"Field({', '.join(shown)})"
+
+    def _check(self) -> Bool:
+        kappa, mobility = (
+            checks.require_positive(x, checks.as_scalar(x, getattr(self, x)), or_zero=True)
+            for x in ("kappa", "mobility")
+        )
+        return kappa & mobility
+
+    def _stack(self) -> tuple[int, ...]:
+        return () if self.count is None else (self.count,)
+
+    def _on(self, grid: Grid, name: str) -> Component:
+        own = replaced(grid, boundary=boundary_per_axis(self.boundary or grid.boundary, grid.ndim))
+        if [x == "periodic" for x in own.boundary] != [x == "periodic" for x in grid.boundary]:
+            raise ValueError(
+                f"The field {name!r} has boundary={own.boundary}, but the grid {grid.boundary}. "
+                "An axis is periodic for the grid and all its fields, or for none of them."
+            )
+        if self.conserved:
+            walls.refuse_dirichlet(own, f"The conserved field {name!r}")
+        return Component(own, self.kappa, self.mobility, self.conserved, self._stack())
+
+
+@pytree(kw_only=True, repr=False)
+class System(Equation):
+    """Fields with the energy E = ∫ density(u) + Σ κᵢ/2 |∇uᵢ|², each moving by
+
+        ∂uᵢ/∂t = −Mᵢ μᵢ + ratesᵢ(t, u),    or if conserved    ∇·(Mᵢ ∇μᵢ) + ratesᵢ(t, u)
+
+    The state u is a dict of arrays, and μᵢ = δE/δuᵢ comes by automatic differentiation. Both
+    functions get whole fields, so they may use coordinates and `js.calculus`. The numbers that
+    they close over can be differentiated.
+
+    Args:
+        fields: A `Field` for each name.
+        density: A JAX function `density(u)` that returns an array of the grid's shape.
+        rates: A JAX function `rates(t, u)` that returns a dict, for some or all of the fields.
+
+    Example:
+        >>> vector = js.System(
+        ...     fields={"v": js.Field(kappa=0.01, count=2)},
+        ...     density=lambda u: ((u["v"] ** 2).sum(0) - 1) ** 2 / 4,
+        ... )
+        >>> start = {"v": jnp.array([[0.3], [0.4]])}
+        >>> print(js.solve(vector, js.Grid(1), start, [0, 20], dt=0.1).final["v"].T)
+        [[0.6 0.8]]
+    """
+
+    fields: Mapping[str, Field]
+    density: Callable[[_Fields], ArrayLike] | None = None
+    rates: Callable[[jax.Array, _Fields], Mapping[str, ArrayLike]] | None = None
+
+    def __post_init__(self) -> None:
+        checks.require_type("fields", self.fields, Mapping, '{"c": js.Field(kappa=1)}')
+        if not self.fields or not all(isinstance(name, str) for name in self.fields):
+            raise ValueError(
+                f"fields needs one or more texts as its keys, got {list(self.fields)}."
+            )
+        for name, field in self.fields.items():
+            checks.require_type(f"fields[{name!r}]", field, Field, "js.Field(kappa=1)")
+        assign(self, fields=dict(self.fields))
+        examples = {"density": 'lambda u: u["c"] ** 2', "rates": 'lambda t, u: {"c": -u["c"]}'}
+        for name, example in examples.items():
+            if (function := getattr(self, name)) is not None:
+                checks.require_function(name, function, example)
+                assign(self, **{name: as_partial(function)})
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={brief(x)}" for name, x in vars(self).items() if x is not None)
+        return f"System({', '.join(shown)})"
+
+    def _as_state(self, name: str, u: object, grid: Grid, leading_axes: bool) -> dict[str, Array]:
+        if not isinstance(u, Mapping) or set(u) != set(self.fields):
+            got = f"the keys {list(u)}" if isinstance(u, Mapping) else type(u).__name__
+            raise ValueError(f"{name} must be a dict of the fields {list(self.fields)}, got {got}.")
+        state, batches = {}, set[tuple[int, ...]]()
+        for key, field in self.fields.items():
+            label = f"{name}[{key!r}]"
+            array = as_field(label, u[key], grid, leading_axes=leading_axes or bool(field.count))
+            shape = (*field._stack(), *grid.shape)
+            batch = array.shape[: -len(shape)] if leading_axes else ()
+            if array.shape != batch + shape:
+                raise ValueError(
+                    f"{label} has shape {array.shape}, but with count={field.count} on this grid "
+                    f"it must be {shape}."
+                )
+            state[key], batches = array, batches | {batch}
+        if len(batches) > 1:
+            raise ValueError(f"The fields of {name} have unlike leading axes: {sorted(batches)}.")
+        widest = np.result_type(*(array.dtype for array in state.values()))
+        return checks.cast(state, widest)
+
+    def _discretise(self, grid: Grid, dtype: np.dtype) -> Dynamics:
+        parts = {name: field._on(grid, name) for name, field in self.fields.items()}
+        like = {name: shaped_like(grid, x.stack + grid.shape, dtype) for name, x in parts.items()}
+        density = None if self.density is None else _trace_density(self.density, like, grid)
+        rates = None if self.rates is None else _trace_rates(self.rates, like, dtype)
+        return Coupled(grid, parts, density, rates, None)
+
+    def _unforced(self) -> Self:
+        return replaced(self, rates=None)
+
+    def _usual_method(self, adaptive: bool) -> str:
+        if any(field.conserved for field in self.fields.values()):
+            return "Implicit"
+        return "ETDRK4" if adaptive else "Strang"
+
+
+def _trace_density(density: Callable[..., object], like: _Shapes, grid: Grid) -> TracedFunction:
+    with _naming_fields("density", like):
+        traced = trace("density", "u", density, like)
+    if not _is_real(result := traced.program.result, [grid.shape]):
+        raise ValueError(
+            f"density must give a field: reals of the grid's shape {grid.shape}, summed over any "
+            f"stack but not over the grid. It gave {_described(result)}."
+        )
+    return traced
+
+
+def _trace_rates(rates: Callable[..., object], like: _Shapes, dtype: np.dtype) -> FunctionOfTime:
+    with _naming_fields("rates", like):
+        traced = trace_in_time("rates", "t, u", rates, dtype, like)
+    result = traced.function.program.result
+    if not isinstance(result, Mapping) or not set(result) <= set(like):
+        got = f"the keys {list(result)}" if isinstance(result, Mapping) else _described(result)
+        raise ValueError(f"rates must give a dict with keys among {list(like)}. It gave {got}.")
+    for name, entry in result.items():
+        if not _is_real(entry, [(), like[name].shape]):
+            raise ValueError(
+                f"rates must give reals of shape () or {like[name].shape} for {name!r}. "
+                f"It gave {_described(entry)}."
+            )
+    return traced
+
+
+@contextlib.contextmanager
+def _naming_fields(function: str, like: _Shapes) -> Iterator[None]:
+    try:
+        yield
+    except KeyError as error:
+        raise ValueError(
+            f"{function} asks for {error}, but the fields are {list(like)}."
+        ) from error
+
+
+def _is_real(result: object, shapes: list[tuple[int, ...]]) -> bool:
+    is_array = isinstance(result, jax.ShapeDtypeStruct)
+    return is_array and result.shape in shapes and result.dtype.kind != "c"  # type: ignore[attr-defined]
+
+
+def _described(result: object) -> str:
+    if isinstance(result, jax.ShapeDtypeStruct):
+        return f"{result.dtype} of shape {result.shape}"
+    return type(result).__name__

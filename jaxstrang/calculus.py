@@ -1,0 +1,141 @@
+"""Derivatives of fields, for the `density` and `rates` of a `System`, or for any other use.
+
+All follow the grid's `laplacian`, walls and sharding. A field may have leading axes. For one with
+walls of its own, give `dataclasses.replace(grid, boundary=...)`.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+from jax.typing import ArrayLike
+
+from jaxstrang._base import Arrays, Bool, Number, checks
+from jaxstrang._base.derivatives import nan_unless
+from jaxstrang._base.pytree import replaced
+from jaxstrang._space import laplacian as modal
+from jaxstrang._space import walls
+from jaxstrang._space.grid import Dirichlet, Grid, as_field, for_each_field, in_cells, jit_on_grid
+from jaxstrang._space.operators import Operator, on_harmonic, spectrum
+from jaxstrang._space.slope import slope
+
+__all__ = ["apply", "divergence", "gradient", "laplacian"]
+
+
+def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
+    """∇u at the nodes: one array like `u` per axis.
+
+    With finite differences that is (uⱼ₊₁ − uⱼ₋₁)/2h. On either kind of grid it is blind to the
+    shortest wave, so a gradient energy made of it needs some `kappa` beside it.
+
+    Args:
+        grid: The grid that `u` is on.
+        u: The field.
+
+    Example:
+        >>> grid = js.Grid(4, bounds=(0, 1), boundary=js.Dirichlet(0, 2))
+        >>> js.calculus.gradient(grid, 2 * grid.coords()[0])[0].tolist()
+        [2.0, 2.0, 2.0, 2.0]
+    """
+    return _gradient(grid, as_field("u", u, grid, leading_axes=True))
+
+
+def divergence(grid: Grid, components: Sequence[ArrayLike]) -> jax.Array:
+    """∇·F. Nothing crosses a Neumann wall, so in a periodic or Neumann box it sums to zero.
+
+    It is minus the transpose of `gradient`. So at a Dirichlet wall F is taken to be level.
+
+    Args:
+        grid: The grid that F is on.
+        components: One field per axis.
+
+    Example:
+        >>> grid = js.Grid(4, bounds=(0, 4), boundary="neumann")
+        >>> js.calculus.divergence(grid, [jnp.ones(4)]).tolist()
+        [1.0, 0.0, 0.0, -1.0]
+    """
+    checks.require_type("grid", grid, Grid, "js.Grid((64, 64))")
+    given = list(components)
+    if len(given) != grid.ndim:
+        raise ValueError(f"components must be {grid.ndim} fields, one per axis; got {len(given)}.")
+    parts = [as_field(f"components[{i}]", x, grid, leading_axes=True) for i, x in enumerate(given)]
+    if len(shapes := {part.shape for part in parts}) > 1:
+        raise ValueError(f"components must all have one shape, got {sorted(shapes)}.")
+    return _divergence(grid, parts)
+
+
+def laplacian(grid: Grid, u: ArrayLike) -> jax.Array:
+    """Δu, as the solver takes it. It is narrower than the `divergence` of the `gradient`.
+
+    Args:
+        grid: The grid that `u` is on.
+        u: The field.
+
+    Example:
+        >>> js.calculus.laplacian(js.Grid(4, bounds=(0, 4)), [0, 1, 0, 0]).tolist()
+        [1.0, -2.0, 1.0, 0.0]
+    """
+    return _laplacian(grid, as_field("u", u, grid, leading_axes=True))
+
+
+def apply(grid: Grid, operator: Operator, u: ArrayLike) -> jax.Array:
+    """A u. With `Symbol(lambda k2: 1 / k2)` that is the φ for which −Δφ = u.
+
+    The values on Dirichlet walls are those of u; but if the symbol is not finite at 0, as there,
+    they are those of the result. Without such walls, that φ has no mean and ignores that of u.
+
+    Args:
+        grid: The grid that `u` is on.
+        operator: A `Symbol` or a `Kernel`.
+        u: The field.
+
+    Example:
+        >>> grid = js.Grid(8, laplacian="spectral")
+        >>> wave = jnp.cos(2 * grid.coords()[0])
+        >>> round(float(js.calculus.apply(grid, js.Symbol(lambda k2: 1 / k2), wave)[0]), 6)
+        0.25
+    """
+    field = as_field("u", u, grid, leading_axes=True)
+    values, sound = spectrum(operator, grid, field.dtype)
+    held = on_harmonic(operator, field.dtype) if walls.dirichlet_axes(grid) else (0.0, 0.0)
+    return _apply(grid, values, sound, held, field)
+
+
+@jit_on_grid
+def _gradient(grid: Grid, u: jax.Array) -> Arrays:
+    def of_field(axis: int, u: jax.Array) -> jax.Array:
+        line, rise = walls.line_along(grid, axis, u.dtype)
+        return slope(grid, axis, u - line) + rise
+
+    return tuple(for_each_field(functools.partial(of_field, a), grid, u) for a in range(grid.ndim))
+
+
+@jit_on_grid
+def _divergence(grid: Grid, components: list[jax.Array]) -> jax.Array:
+    # The slope of an even field is odd, and that of an odd one even.
+    swapped = {"periodic": "periodic", "neumann": Dirichlet(0, 0)}
+    dual = replaced(grid, boundary=tuple(swapped.get(str(x), "neumann") for x in grid.boundary))
+
+    def of_field(parts: list[jax.Array]) -> jax.Array:
+        return modal.total([slope(dual, axis, part) for axis, part in enumerate(parts)])
+
+    return for_each_field(of_field, grid, components)
+
+
+@jit_on_grid
+def _laplacian(grid: Grid, u: jax.Array) -> jax.Array:
+    cells, unit = in_cells(grid)
+    steady = walls.steady_state(cells, u.dtype)
+    return for_each_field(lambda u: modal.laplacian(cells, u - steady) * unit**-2, grid, u)
+
+
+@jit_on_grid
+def _apply(
+    grid: Grid, values: jax.Array, sound: Bool, held: tuple[Number, Number], u: jax.Array
+) -> jax.Array:
+    before, after = (share * walls.steady_state(in_cells(grid)[0], u.dtype) for share in held)
+
+    def of_field(u: jax.Array) -> jax.Array:
+        return modal.filter_modes(grid, u - before, lambda _: values) + after
+
+    return nan_unless(sound, for_each_field(of_field, grid, u))
