@@ -6,6 +6,7 @@ cosine transform as a product of matrices, which is the fastest form at this siz
 """
 
 import functools
+import sys
 
 import diffrax
 import exponax
@@ -21,14 +22,14 @@ import jaxstrang as js
 from benchmarks.timing import heading, race, row, seconds
 from examples import gray_scott, pfhub_2
 
-BOX = js.Grid((160, 160), bounds=(0, 200), boundary="neumann")
+BOX = js.Grid((200, 200), bounds=(0, 200), boundary="neumann")
 KAPPA, MOBILITY = 3.0, 5.0
 
 
-def slopes(c, *etas):
+def slopes(c, one, two, three, four):
     """∂density/∂c, then ∂density/∂η for each variant."""
     h = squares = 0 * c
-    for eta in etas:
+    for eta in (one, two, three, four):
         h, squares = h + eta**3 * (6 * eta**2 - 15 * eta + 10), squares + eta**2
     gap = 2 * ((0.7 - c) ** 2 - (c - 0.3) ** 2)
 
@@ -36,7 +37,7 @@ def slopes(c, *etas):
         wells = 2 * eta * (1 - eta) * (1 - 2 * eta) + 20 * eta * (squares - eta**2)
         return 30 * gap * eta**2 * (1 - eta) ** 2 + wells
 
-    return 4 * (c - 0.3) - 1.6 * h, of(etas[0]), of(etas[1]), of(etas[2]), of(etas[3])
+    return 4 * (c - 0.3) - 1.6 * h, of(one), of(two), of(three), of(four)
 
 
 def ours(u0, end, **options):
@@ -45,6 +46,11 @@ def ours(u0, end, **options):
 
 
 def by_exponax(u0, end, *, dt, order, shifts):
+    """The first moments decide which particles live, so they get short steps."""
+    return cosine_steps(cosine_steps(u0, 5, 0.00625, 4, (0, 0)), end - 5, dt, order, shifts)
+
+
+def cosine_steps(u0, end, dt, order, shifts):
     size, h = BOX.shape[0], BOX.spacing[0]
     cosines = jnp.asarray(scipy.fft.dct(np.eye(size), axis=0, norm="ortho"))
     line = (2 * np.sin(np.pi * np.arange(size) / (2 * size)) / h) ** 2
@@ -140,7 +146,7 @@ def compare(title, u0, end, exact, contenders):
             call = functools.partial(run.lower(u0).compile(), u0)
         found = []
         time = seconds(lambda call=call, found=found: found.append(call()) or found)
-        time = race([call], 3)[0] if time < 3 else time
+        time = race([call], 7)[0] if time < 3 else time
         shown = ", ".join(f"{key} = {x}" for key, x in settings.items() if key != "method")
         row(name, shown, time, float(jnp.sqrt(((found[0] - exact) ** 2).mean())))
 
@@ -151,8 +157,36 @@ def ripening_start(grid=BOX):
 
 
 def long_run():
-    grid = js.Grid(BOX.shape, bounds=(0, 200), boundary="neumann", laplacian="spectral")
+    grid = js.Grid((160, 160), bounds=(0, 200), boundary="neumann", laplacian="spectral")
     ts, u0, found = [0, 1e2, 1e3, 1e4, 1e5], pfhub_2.start(*grid.coords()), []
     time = seconds(lambda: found.append(js.solve(pfhub_2.ALLOY, grid, u0, ts, tol=3e-3)) or found)
     heading("PFHub 2b, 160², spectral, tol = 0.003", "s, with compilation", "steps", *ts)
     row(time, int(found[0].steps), *js.energy(pfhub_2.ALLOY, grid, found[0].us).round(1))
+
+
+def ripening():
+    u0, title = ripening_start(), "PFHub 2b, 200², finite differences"
+    euler = ("py-pde Euler", by_py_pde, {"dt": 1 / 570})  # At the limit of stability.
+    slower = [
+        ("diffrax Euler", by_diffrax, euler[2]),
+        ("exponax ETDRK2", by_exponax, {"dt": 0.025, "order": 2, "shifts": (0, 4)}),
+    ]
+    implicit = [("jaxstrang Implicit", ours, {"tol": tol}) for tol in (3e-3, 1e-3)]
+    compare(title, u0, 20, ours(u0, 20, tol=2e-4), [implicit[1], euler, *slower])
+    compare(title, u0, 1000, ours(u0, 1000, tol=2e-4), [*implicit, euler])
+
+
+def reaction():
+    u0 = jnp.stack(list(gray_scott.start(*gray_scott.GRID.coords()).values()))
+    contenders = [("jaxstrang Implicit", spots, {"tol": 1e-4, "method": js.Implicit()})]
+    for dt in (8, 5, 2):
+        contenders.append(("jaxstrang ETDRK4", spots, {"dt": dt, "method": js.ETDRK4()}))
+        contenders.append(("exponax ETDRK4", spots_by_exponax, {"dt": dt, "order": 4}))
+    contenders.append(("exponax ETDRK2", spots_by_exponax, {"dt": 2, "order": 2}))
+    exact = spots_by_exponax(u0, 2000, dt=0.5, order=4)
+    compare("Gray-Scott, 128², spectral", u0, 2000, exact, contenders)
+
+
+if __name__ == "__main__":
+    for part in [long_run] if sys.argv[1:] == ["long"] else [reaction, ripening]:
+        part()

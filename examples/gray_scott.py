@@ -28,5 +28,5 @@ def start(x, y):
 
 
 if __name__ == "__main__":
-    run = js.solve(EQUATION, GRID, start(*GRID.coords()), [0, 1000, 4000, 12000], dt=1)
+    run = js.solve(EQUATION, GRID, start(*GRID.coords()), [0, 1000, 4000, 12000], tol=1e-5)
     js.plot.snapshots(run, key="b")[0].figure.savefig("gray-scott.png", dpi=80)
