@@ -147,7 +147,9 @@ def compare(title, u0, end, exact, contenders):
         found = []
         time = seconds(lambda call=call, found=found: found.append(call()) or found)
         time = race([call], 7)[0] if time < 3 else time
-        shown = ", ".join(f"{key} = {np.round(x, 5)}" for key, x in settings.items() if key != "method")
+        shown = ", ".join(
+            f"{key} = {np.round(x, 5)}" for key, x in settings.items() if key != "method"
+        )
         row(name, shown, time, float(jnp.sqrt(((found[0] - exact) ** 2).mean())))
 
 

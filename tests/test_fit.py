@@ -66,12 +66,9 @@ def test_distant_bounds_do_not_defeat_float32(bounds):
     assert_allclose(list(result.params.values()), expected, atol=2e-3)
 
 
-def test_data_whose_squares_overflow_are_fitted_or_refused():
-    result, expected = float32_line({"b": 2.9, "a": 2.0}, unit=1e18)
-    assert_allclose(list(result.params.values()), expected, atol=2e-3)
-    with pytest.raises(ValueError, match="give sigma"):
-        float32_line({"b": 1.0, "a": 1.0}, unit=1e18)
-    result, _ = float32_line({"b": 1.0, "a": 1.0}, unit=1e18, sigma=1e17)
+@pytest.mark.parametrize("sigma", [None, 1e17])
+def test_data_whose_squares_overflow_are_fitted(sigma):
+    result, expected = float32_line({"b": 1.0, "a": 1.0}, unit=1e18, sigma=sigma)
     assert_allclose(list(result.params.values()), expected, atol=2e-3)
 
 

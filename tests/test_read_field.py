@@ -196,7 +196,7 @@ def test_deep_colour_inverted_transparent_and_stacked_images(tmp_path):
             "f.nc",
             lambda p, a: xarray.Dataset({"u": (("x", "y", "z"), a)}).to_netcdf(p, engine="scipy"),
         ),
-        ("f.tif", lambda p, a: tifffile.imwrite(p, a, imagej=True)),
+        ("f.tif", lambda p, a: tifffile.imwrite(p, a, imagej=True, metadata={"axes": "ZYX"})),
         (
             "f.tiff",
             lambda p, a: Image.fromarray(a[0]).save(

@@ -87,6 +87,12 @@ def is_finite(fields: PyTree) -> jax.Array:
     return everywhere(jax.tree.map(jnp.isfinite, fields))
 
 
+def label_of(key: object) -> str | float:
+    """The dict key, attribute name or index in one step of a path."""
+    label = next(getattr(key, name) for name in ("key", "name", "idx") if hasattr(key, name))
+    return label if isinstance(label, str | int | float) else str(label)
+
+
 def brief(value: object) -> str:
     """A leaf as a summary shows it: a number, an array's shape, or a function's name."""
     if callable(value):

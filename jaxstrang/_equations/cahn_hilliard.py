@@ -176,13 +176,13 @@ class _VaryingMobility(_EvenMobility):
     def stage(self, t: Time, u: jax.Array, h: jax.Array) -> Stage:
         return _VaryingStage(self, u, h)
 
-    def warn_if_doubtful(self, u: Array) -> Bool:
+    def warn_if_doubtful(self, u: Array, largest: Array) -> Bool:
         text = (
             "The field jumps between two values at which the mobility is 0, and the grid cannot "
             "move such an edge. Smooth the field, or scale it by 0.99."
         )
         stuck = _has_stuck_edge(*lax.stop_gradient((self, u)))
-        return super().warn_if_doubtful(u) & doubt(stuck, text, text.format)
+        return super().warn_if_doubtful(u, largest) & doubt(stuck, text, text.format)
 
 
 class _VaryingStage(GradientStage):

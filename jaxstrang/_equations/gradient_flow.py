@@ -159,7 +159,24 @@ class GradientFlow(Dynamics):
         room = lax.stop_gradient(jnp.where(lost > 0, high - inside, inside - low))
         return self.bulk.confine(inside + lost * jnp.where(room > 0, room / room.mean(), 0))
 
-    def warn_if_doubtful(self, u: Array) -> Bool:
+    def warn_if_doubtful(self, u: Array, largest: Array) -> Bool:
+        return self._warn_if_segmented(u, largest) & self._warn_if_thin()
+
+    def _warn_if_segmented(self, u: Array, largest: Array) -> Bool:
+        """A picture's 0 and 1 are seldom meant as the top of the barrier and one phase."""
+        if checks.is_traced(largest, self.bulk.potential) or float(largest) not in (1, 255, 65535):
+            return True
+        with jax.ensure_compile_time_eval():
+            zeros, ones = (int((u == x).sum()) for x in (0, float(largest)))
+            low, high = map(np.max, self.bulk.potential.bounds)
+        is_picture = zeros + ones == u.size and min(zeros, ones) >= max(8, u.size / 100)
+        text = (
+            f"The field holds only 0 and {largest:g}, but the phases are {low:.3g} and {high:.3g}. "
+            f"If it is a segmentation, read it with value_range=(0, {largest:g})."
+        )
+        return doubt(is_picture and low < -high / 2 < 0, text, text.format)
+
+    def _warn_if_thin(self) -> Bool:
         grid, axes = self.grid, halo.coupled_axes(self.grid)
         if not axes or self.symbol is not None:
             return True

@@ -238,6 +238,6 @@ class Dynamics(abc.ABC):
         """Whether a solution, mirrored in each wall, is still a smooth solution."""
         return set(self.grid.boundary) <= {"periodic", "neumann"}
 
-    def warn_if_doubtful(self, u: State) -> Bool:
-        """Of what the grid cannot resolve from this start, by way of `doubt`."""
+    def warn_if_doubtful(self, u: State, largest: PyTree) -> Bool:
+        """Of this start, and of what the grid cannot resolve from it, by way of `doubt`."""
         return True

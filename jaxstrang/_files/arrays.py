@@ -1,32 +1,31 @@
-"""Readers of array files: NumPy, MATLAB, NetCDF and HDF5."""
+"""Readers of array files: NumPy, MATLAB and HDF5."""
 
 import zipfile
 from typing import IO
 
 import h5py
-import netCDF4
 import numpy as np
 import scipy.io
 
 from jaxstrang._files.dataset import FORMAT_KEY
-from jaxstrang._files.netcdf import open_dataset
-from jaxstrang._files.request import Refusal, Request
+from jaxstrang._files.request import Refusal, Request, Stored, marks_of, time_beside
 
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
-def read_npy(request: Request) -> np.ndarray:
+def read_npy(request: Request) -> Stored:
     with request.path.open("rb") as file:
         shape, dtype = _npy_header(file)
     if dtype.kind not in "biuf":
         raise Refusal(f"it holds {dtype.name}, not real numbers. Nothing is ever unpickled.")
     request.allow(shape)
-    return np.load(request.path, allow_pickle=False)
+    return Stored(np.load(request.path, allow_pickle=False))
 
 
-def read_npz(request: Request) -> np.ndarray:
+def read_npz(request: Request) -> Stored:
     with zipfile.ZipFile(request.path) as archive:
         shapes = {}
         for member in (name for name in archive.namelist() if name.endswith(".npy")):
@@ -35,59 +34,80 @@ def read_npz(request: Request) -> np.ndarray:
             if dtype.kind in "biufc":
                 shapes[member.removesuffix(".npy")] = shape
         with archive.open(request.choose(shapes) + ".npy") as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
+            array = np.lib.format.read_array(file, allow_pickle=False)
+    return Stored(array, time_beside(array.shape, shapes))
 
 
-def read_matlab(request: Request) -> np.ndarray:
+def read_matlab(request: Request) -> Stored:
     if h5py.is_hdf5(request.path):
-        array = read_hdf5(request).T  # Version 7.3 stores its axes in reverse.
+        with h5py.File(request.path, "r") as file:
+            dataset, shapes = _chosen(request, file)
+            array = np.asarray(dataset[()]).T  # Version 7.3 stores its axes in reverse.
     else:
         listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(request.path)}
-        name = request.choose({k: shape for k, (shape, kind) in listed.items() if kind != "char"})
-        # A struct may hold the field, so it must not be passed over in silence.
-        if request.variable is None and {"struct", "cell"} & {kind for _, kind in listed.values()}:
-            raise Refusal(
-                f"one of {list(listed)} is a struct or a cell. Name an array with variable=."
-            )
+        shapes = {name: shape for name, (shape, kind) in listed.items() if kind != "char"}
+        name = request.choose(shapes)
+        _refuse_nests(request, [k for k, (_, kind) in listed.items() if kind in ("struct", "cell")])
         if listed[name][1] not in _MATLAB_NUMBERS:
             raise Refusal(f"{name!r} is a {listed[name][1]}. Save it as a full numeric array.")
         array = scipy.io.loadmat(request.path, variable_names=[name])[name]
     # MATLAB has no vectors, only thin matrices.
-    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+    array = array.ravel() if array.ndim == 2 and 1 in array.shape else array
+    return Stored(array, time_beside(array.shape, shapes))
 
 
-def read_hdf5(request: Request) -> np.ndarray:
-    shapes = {}
+def read_hdf5(request: Request) -> Stored:
+    with h5py.File(request.path, "r") as file:
+        dataset, shapes = _chosen(request, file)
+        names = [
+            [axis.label, *(x.name.split("/")[-1] for x in axis.values())] for axis in dataset.dims
+        ]
+        return Stored(_unpacked(dataset), marks_of(names) or time_beside(dataset.shape, shapes))
+
+
+def _chosen(request: Request, file: h5py.File) -> tuple[h5py.Dataset, dict[str, tuple[int, ...]]]:
+    """The dataset that is asked for, and the shapes of all."""
+    shapes, nests = {}, []
 
     def note(name: str, item: h5py.HLObject) -> None:
-        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biufc" and item.shape is not None:
-            kind = item.attrs.get("MATLAB_class", "double")
-            is_number = (kind.decode() if isinstance(kind, bytes) else kind) in _MATLAB_NUMBERS
-            if is_number and not name.startswith("#") and not item.is_scale:
-                shapes[name] = item.shape
+        if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
+            return
+        kind = np.asarray(item.attrs.get("MATLAB_class", "double"), str).item()
+        if h5py.check_ref_dtype(item.dtype) and request.path.suffix.lower() == ".mat":
+            nests.append(name)
+        is_number = item.dtype.kind in "biufc" and kind in _MATLAB_NUMBERS
+        if is_number and not item.is_scale and not item.attrs.get("MATLAB_empty"):
+            shapes[name] = item.shape
 
-    with h5py.File(request.path, "r") as file:
-        if FORMAT_KEY in file.attrs or "_NCProperties" in file.attrs:
-            raise Refusal("it is NetCDF, whose fill values and scales would be lost. Name it .nc.")
-        file.visititems(note)
-        dataset = file[request.choose(shapes)]
-        if dataset.external or dataset.is_virtual:
-            raise Refusal(f"{dataset.name} keeps its data in other files, which are not followed.")
-        return np.asarray(dataset[()])
+    if FORMAT_KEY in file.attrs or "_NCProperties" in file.attrs:
+        raise Refusal("it is NetCDF, whose fill values and scales would be lost. Name it .nc.")
+    file.visititems(note)
+    _refuse_nests(request, nests)
+    dataset = file[request.choose(shapes)]
+    if dataset.external or dataset.is_virtual:
+        raise Refusal(f"{dataset.name} keeps its data in other files, which are not followed.")
+    return dataset, shapes
 
 
-def read_netcdf(request: Request) -> np.ndarray:
-    with open_dataset(request.path) as dataset:
-        if FORMAT_KEY in dataset.attrs and request.variable in (None, "u"):
-            array = dataset["u"].isel(t=-1, missing_dims="ignore")
-            request.allow(array.shape)
-            return array.transpose(*sorted(map(str, array.dims))).values
-        shapes = {str(k): x.shape for k, x in dataset.data_vars.items() if x.dtype.kind in "biuf"}
-        array = dataset[request.choose(shapes)]
-        # xarray masks only a fill value that is declared, and not the format's default.
-        if array.dtype.kind not in "if" or array.dtype.itemsize == 1:
-            return array.values
-        return array.where(array != netCDF4.default_fillvals[array.dtype.str[1:]]).values
+def _refuse_nests(request: Request, nests: list[str]) -> None:
+    """A struct or a cell may hold the field, so it must not be passed over in silence."""
+    if nests and request.variable is None:
+        raise Refusal(f"{nests[0]!r} is a struct or a cell. Name an array with variable=.")
+
+
+def _unpacked(dataset: h5py.Dataset) -> np.ndarray:
+    """By the CF conventions, of which xarray decodes all but the valid range."""
+    import xarray
+
+    stored, attrs = np.asarray(dataset[()]), dataset.attrs
+    packing = {name: np.squeeze(attrs[name])[()] for name in _PACKING if name in attrs}
+    packed = xarray.Dataset({"u": ([str(axis) for axis in range(stored.ndim)], stored, packing)})
+    array = xarray.decode_cf(packed)["u"].values
+    low, high = attrs.get(
+        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
+    )
+    invalid = (stored < low) | (stored > high)
+    return np.where(invalid, np.nan, array) if invalid.any() else array
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

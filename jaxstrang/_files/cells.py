@@ -33,9 +33,12 @@ def value_of(cell: str) -> float:
     return float(plain) if is_number(cell) else float("nan")
 
 
-def rows_of(content: bytes) -> list[Row]:
-    """The lines that are neither blank nor comments, cut at the separator that suits them best."""
-    numbered = enumerate(re.split(r"\r\n|\r|\n", _decode(content).rstrip("\x1a")), 1)
+def rows_of(content: bytes) -> tuple[list[Row], list[str]]:
+    """The lines that are neither blank nor comments, cut at the separator that suits them best.
+
+    With them come the words of the last comment above, which may name the columns.
+    """
+    numbered = list(enumerate(re.split(r"\r\n|\r|\n", _decode(content).rstrip("\x1a")), 1))
     lines = [(n, text) for n, text in numbered if text.strip(" \xa0") and not _COMMENT.match(text)]
     sample = [text for _, text in lines[:20] + lines[20:][-20:]]
 
@@ -56,7 +59,9 @@ def rows_of(content: bytes) -> list[Row]:
     if separator == " " and _has_empty_cells_between_spaces(sample):
         raise Refusal("spaces separate its cells, and some seem to be empty. Write NaN in those.")
     rows = (Row(n, _split(text, separator)) for n, text in lines)
-    return [row for row in rows if row.cells]
+    above = [text for _, text in numbered[: lines[0][0] - 1 if lines else 0] if text.strip(" ,;\t")]
+    words = re.findall(r"[^\s,;|\"#%/]+", re.sub(r"[(\[].*?[)\]]", "", above[-1])) if above else []
+    return [row for row in rows if row.cells], words
 
 
 def _has_empty_cells_between_spaces(lines: list[str]) -> bool:

@@ -26,7 +26,7 @@ FORMAT = 2  # It adds equations that a reader of format 1 would take for plain A
 _SINCE_FORMAT_2 = {"conserve", "operator", "noise"}
 FORMAT_KEY = "jaxstrang_format"
 _CLASS_KEY = "jaxstrang_equation"
-_VARIABLES_KEY = "field_variables"
+VARIABLES_KEY = "field_variables"
 _RESERVED = {"t", "x", "y", "z", "observed_t", "theta", "theta_c"}
 _SETTINGS = ("equation", "grid", "method", "dt", "tol")
 _NOT_STORED = "a function, which a file cannot store"
@@ -56,7 +56,7 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
     coords |= dict(zip(axes, nodes(solution.grid), strict=True))
     fields = solution.us if isinstance(solution.us, dict) else {"u": solution.us}
     names = _variable_names(list(fields))
-    attrs: dict[str, object] = {_VARIABLES_KEY: json.dumps(names)} if fields is solution.us else {}
+    attrs: dict[str, object] = {VARIABLES_KEY: json.dumps(names)} if fields is solution.us else {}
     variables: dict[str, Any] = {}
     for key, name in names.items():
         stack = [f"{name}_dim_0"] * (fields[key].ndim - len(axes) - 1)
@@ -95,8 +95,8 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
     if isinstance(attrs.get("source"), str):
         del attrs["source"]  # A user's own note, as the CF conventions name it.
     grid, names = settings.rebuilt("grid", attrs), {"u": "u"}
-    if is_system := attrs[FORMAT_KEY] > 1 and _VARIABLES_KEY in attrs:
-        names = json.loads(attrs[_VARIABLES_KEY])
+    if is_system := attrs[FORMAT_KEY] > 1 and VARIABLES_KEY in attrs:
+        names = json.loads(attrs[VARIABLES_KEY])
     axes, us = ("t", *"xyz"[: grid.ndim]), {key: dataset[name] for key, name in names.items()}
     for u in us.values():
         dims = tuple(dim for dim in u.dims if dim != f"{u.name}_dim_0" or not is_system)

@@ -3,14 +3,32 @@
 import numpy as np
 
 from jaxstrang._files.cells import Row, is_number, is_value, rows_of, value_of
-from jaxstrang._files.request import Refusal, Request
+from jaxstrang._files.points import from_points
+from jaxstrang._files.request import Refusal, Request, Stored
 
 _SAY_WHICH = "Pass header=True if it holds labels, or header=False if it is data."
 
 
-def read_table(request: Request) -> np.ndarray:
-    rows = _without_empty_margin(rows_of(request.path.read_bytes()))
-    rows = _without_labels(_without_titles(rows), request.header)
+def read_table(request: Request) -> Stored:
+    rows, commented = rows_of(request.path.read_bytes())
+    rows = _without_titles(_without_empty_margin(rows))
+    named = bool(rows) and _are_names(rows[0].cells)
+    names, body = (rows[0].cells, rows[1:]) if named else (commented, rows)
+    is_plain = all(len(x.cells) == len(body[0].cells) and all(map(is_value, x.cells)) for x in body)
+    if body and is_plain and request.header is not False:
+        table = _numbers(request, body)
+        field = from_points(request, names if len(names) == table.shape[1] else [], table)
+        if field is not None:
+            return Stored(field)
+    if request.variable is not None:
+        raise Refusal(
+            f"it has no columns x and y, so variable={request.variable!r} has no meaning."
+        )
+    table = _numbers(request, _without_labels(rows, request.header))
+    return Stored(table.ravel() if 1 in table.shape else table)
+
+
+def _numbers(request: Request, rows: list[Row]) -> np.ndarray:
     if not any(is_number(cell) for row in rows for cell in row.cells):
         raise Refusal("it holds no numbers.")
     width = len(rows[0].cells)
@@ -27,8 +45,7 @@ def read_table(request: Request) -> np.ndarray:
             )
     if all(any(mark in cell for row in rows for cell in row.cells) for mark in ".,"):
         raise Refusal("it mixes decimal points and commas. Use one, with no thousands separator.")
-    table = np.array([[value_of(cell) for cell in row.cells] for row in rows])
-    return table.ravel() if 1 in table.shape else table
+    return np.array([[value_of(cell) for cell in row.cells] for row in rows])
 
 
 def _without_empty_margin(rows: list[Row]) -> list[Row]:
@@ -67,6 +84,9 @@ def _without_labels(rows: list[Row], header: bool | None) -> list[Row]:
         return rows
     (line, top), body = rows[0], rows[1:]
     side = [row.cells[0] for row in body]
+    is_titled = _are_names(top[:1]) and len(top) > 2 and all(map(is_number, top[1:]))
+    if is_titled and (header or _counts(top[1:]) or _are_coordinates(top[1:])):
+        top = ["", *top[1:]]  # pandas puts the name of the index there.
     # Between spaces, an empty corner cell shows only as a short first row.
     named = _are_names(top)
     numbered = _numbers_rows(side) if named else _counts(side)

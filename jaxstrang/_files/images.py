@@ -3,57 +3,73 @@
 import contextlib
 import logging.handlers
 from collections.abc import Iterator
+from typing import Any
 
+import imagecodecs
 import numpy as np
-import png
 import tifffile
-from PIL import Image, ImageOps, ImageSequence, PngImagePlugin, TiffImagePlugin
+from PIL import BmpImagePlugin, ExifTags, JpegImagePlugin, PngImagePlugin, PpmImagePlugin
 
-from jaxstrang._files.request import Refusal, Request
+from jaxstrang._files.request import Refusal, Request, Stored
+
+# Not `Image.open`, which has a limit of its own on the size.
+_PILLOW: dict[str, Any] = {
+    **dict.fromkeys([".jpg", ".jpeg"], JpegImagePlugin.JpegImageFile),
+    **dict.fromkeys([".pgm", ".pbm", ".ppm", ".pnm"], PpmImagePlugin.PpmImageFile),
+    ".bmp": BmpImagePlugin.BmpImageFile,
+}
+_MARKS = {"T": "time", "C": "channel", "E": "channel", "H": "channel", "R": "position"}
+_GREY_OR_RGB = [
+    tifffile.PHOTOMETRIC[x] for x in ("MINISBLACK", "MINISWHITE", "PALETTE", "RGB", "YCBCR")
+]
+_COLOUR = "it is a colour image. Convert it to grey, or save the channel that you want."
 
 
-def read_png(request: Request) -> np.ndarray:
-    with PngImagePlugin.PngImageFile(request.path) as image, request.path.open("rb") as file:
+def read_png(request: Request) -> Stored:
+    """Pillow reads what describes it, but would drop half the bits of a deep colour."""
+    with PngImagePlugin.PngImageFile(request.path) as image:
         request.allow(image.size)
         if getattr(image, "n_frames", 1) > 1:
             raise Refusal("it is an animation. Save one frame, or a TIFF stack.")
-        width, height, rows, info = png.Reader(file=file).read()
-        if info["bitdepth"] == 16 and info["planes"] > 1:
-            # Pillow would drop the lower eight bits.
-            pixels = np.array(list(rows), np.uint16).reshape(height, width, -1)
-        else:
-            upright = ImageOps.exif_transpose(image)
-            pixels = _channels(upright)
-    return _grey(pixels)[::-1].T
+        return _upright(image, imagecodecs.png_decode(request.path.read_bytes()))
 
 
-def read_tiff(request: Request) -> np.ndarray:
+def read_picture(request: Request) -> Stored:
+    with _PILLOW[request.path.suffix.lower()](request.path) as image:
+        request.allow(image.size)
+        if image.mode == "CMYK":
+            raise Refusal(_COLOUR)
+        codec, _, _, details = image.tile[0]
+        pixels = np.asarray(image.convert("RGB") if image.mode in ("P", "1") else image)
+        if codec.startswith("ppm") and image.mode != "1":  # Pillow stretches it to a full scale.
+            pixels = np.round(pixels * (details[-1] / (65535 if image.mode == "I" else 255)))
+        return _upright(image, pixels)
+
+
+def read_tiff(request: Request) -> Stored:
     with _refusing_logged_errors(), tifffile.TiffFile(request.path) as file:
         series, page = file.series, file.pages.first
         if len({(part.shape, part.dtype) for part in series}) > 1:
             raise Refusal("its pages differ in size or type. Save the one you want by itself.")
-        axes, shape = series[0].axes, series[0].shape
-        request.allow(
-            [len(series), *(n for axis, n in zip(axes, shape, strict=True) if axis != "S")]
-        )
+        axes, shape = "I" + series[0].axes, (len(series), *series[0].shape)
+        request.allow([n for axis, n in zip(axes, shape, strict=True) if axis != "S"])
         if page.tags.valueof("Orientation", 1) != 1:
             raise Refusal("it is stored rotated or mirrored. Save it upright.")
-        if page.photometric == tifffile.PHOTOMETRIC.SEPARATED or 0 in page.extrasamples:
-            raise Refusal("it has colour channels. Convert it to grey, or save the one you want.")
-        # tifffile needs another package for LZW, JPEG and the float predictor, but Pillow does not.
-        if page.compression in tifffile.TIFF.DECOMPRESSORS and page.predictor < 3:
-            pixels = np.stack([part.asarray() for part in series])
-            pixels = (
-                np.moveaxis(pixels, axes.index("S") + 1, -1) if "S" in axes else pixels[..., None]
-            )
-            pixels = _as_shown(page, pixels)
-        else:
-            with TiffImagePlugin.TiffImageFile(request.path) as image:
-                frames = ImageSequence.Iterator(image)
-                pixels = np.stack([_channels(x) for x in frames])
-    grey = _grey(pixels)
-    stack = grey.reshape(*(n for n in grey.shape[:-2] if n > 1), *grey.shape[-2:])
-    return stack[..., ::-1, :].T
+        if page.photometric not in _GREY_OR_RGB or 0 in page.extrasamples:
+            raise Refusal(_COLOUR)
+        pixels = np.stack([part.asarray() for part in series])
+        pixels = np.moveaxis(pixels, axes.index("S"), -1) if "S" in axes else pixels[..., None]
+        grey = _grey(_as_shown(page, pixels))
+        if (mark := page.tags.valueof("GDAL_NODATA")) is not None:
+            grey = np.where(pixels[..., 0] == float(mark), np.nan, grey)
+    kept = [
+        (axis, n) for axis, n in zip(axes.replace("S", ""), grey.shape[:-2], strict=False) if n > 1
+    ]
+    field = grey.reshape(*(n for _, n in kept), *grey.shape[-2:])[..., ::-1, :].T
+    marks = {field.ndim - 1 - i: _MARKS[axis] for i, (axis, _) in enumerate(kept) if axis in _MARKS}
+    # Pages that say nothing of themselves are z, unless the user picks among them.
+    is_bare = kept and not marks and request.frame is not None
+    return Stored(field, {field.ndim - 1: "page"} if is_bare else marks)
 
 
 @contextlib.contextmanager
@@ -70,16 +86,40 @@ def _refusing_logged_errors() -> Iterator[None]:
         raise Refusal(f"it is damaged: {handler.buffer[0].getMessage()}")
 
 
-def _channels(image: Image.Image) -> np.ndarray:
-    keyed = "transparency" in image.info and image.mode in ("L", "RGB")
-    shown = image.convert("RGBA") if keyed or image.mode in ("P", "1") else image
-    return np.atleast_3d(np.asarray(shown))
+def _upright(image: Any, pixels: np.ndarray) -> Stored:
+    """The field, from the colours of a picture in the order in which they are stored."""
+    pixels = np.atleast_3d(pixels)
+    if image.mode == "P" and _is_look_up_table(palette := np.reshape(image.getpalette(), (-1, 3))):
+        pixels = np.dstack([_indices(palette, pixels[..., :3]), pixels[..., 3:]])
+    grey, turn = _grey(pixels), image.getexif().get(ExifTags.Base.Orientation, 1)
+    grey = grey.T if turn in (5, 6, 7, 8) else grey
+    mirrored = [axis for axis, turns in enumerate([(3, 4, 7, 8), (2, 3, 6, 7)]) if turn in turns]
+    return Stored(np.flip(grey, tuple(mirrored))[::-1].T)
+
+
+def _is_look_up_table(palette: np.ndarray) -> bool:
+    """Whether colours of 8 bits form a ramp that stands for values, and not those of a picture."""
+    steps = abs(np.diff(palette.astype(int), axis=0)).max(1, initial=0)
+    is_ramp = len(palette) >= 16 and steps.max() <= max(24, 512 / len(palette))
+    return bool(is_ramp and np.ptp(palette, axis=1).any())
+
+
+def _indices(palette: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    codes, first, counts = np.unique(
+        palette @ (65536, 256, 1), return_index=True, return_counts=True
+    )
+    places = np.searchsorted(codes, colours @ (65536, 256, 1))
+    if counts[places].max() > 1:
+        raise Refusal("its look-up table gives several values one colour. Save it as a TIFF.")
+    return first[places]
 
 
 def _as_shown(page: tifffile.TiffPage, pixels: np.ndarray) -> np.ndarray:
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-        colours = np.asarray(page.colormap).T[pixels[..., 0].astype(int)]
-        return colours >> (8 if page.bitspersample <= 8 else 0)
+        palette = np.asarray(page.colormap).T
+        if _is_look_up_table(palette >> 8):
+            return pixels
+        return palette[pixels[..., 0].astype(int)] >> (8 if page.bitspersample <= 8 else 0)
     if page.bitspersample == 1:
         return 255 * (pixels ^ (page.photometric == tifffile.PHOTOMETRIC.MINISWHITE))
     if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
@@ -87,7 +127,7 @@ def _as_shown(page: tifffile.TiffPage, pixels: np.ndarray) -> np.ndarray:
             raise Refusal(
                 "it shows low values as white, with no full scale. Save it the usual way."
             )
-        return 2**page.bitspersample - 1 - pixels.astype(np.int64)
+        return np.concatenate([2**page.bitspersample - 1 - pixels[..., :1], pixels[..., 1:]], -1)
     return pixels
 
 
@@ -100,7 +140,7 @@ def _grey(pixels: np.ndarray) -> np.ndarray:
     differ = (colours != colours[..., :1]) & (colours == colours)  # NaN is no colour.
     if differ[visible].any():
         raise Refusal(
-            "it is a colour image. Convert it to grey, or save the channel that you want. "
-            'tifffile saves 3 or 4 slices as colour unless given photometric="minisblack".'
+            f"{_COLOUR} tifffile saves 3 or 4 slices as colour unless given "
+            'photometric="minisblack".'
         )
     return colours[..., 0] if visible.all() else np.where(visible, colours[..., 0], np.nan)

@@ -5,14 +5,11 @@ import os
 import pathlib
 import threading
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxstrang._base.storage import replacing, require_version
 from jaxstrang._files.dataset import FORMAT, FORMAT_KEY, from_xarray, to_xarray
 from jaxstrang._solver.solution import Solution
-
-if TYPE_CHECKING:
-    import xarray
 
 _ONE_THREAD = threading.RLock()  # The NetCDF library crashes if two use it at once.
 
@@ -56,9 +53,15 @@ def load(path: str | os.PathLike[str]) -> Solution:
         >>> int(js.solve(old.equation, old.grid, old.final, [old.ts[-1], 3], dt=old.dt).steps)
         8
     """
+    import xarray
+
     pathlib.Path(path).open("rb").close()  # A missing file is not a damaged one.
+    lazily: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     try:
-        with open_dataset(path) as dataset:
+        # Our own handle: xarray would share one that is still open on a file since replaced.
+        with open_file(path) as file:
+            store = xarray.backends.NetCDF4DataStore(file)
+            dataset = xarray.open_dataset(store, create_default_indexes=False, **lazily)
             version = dataset.attrs.get(FORMAT_KEY)
             if version in range(1, FORMAT + 1):
                 return from_xarray(dataset)
@@ -70,21 +73,13 @@ def load(path: str | os.PathLike[str]) -> Solution:
 
 
 @contextlib.contextmanager
-def open_dataset(path: str | os.PathLike[str]) -> Iterator["xarray.Dataset"]:
+def open_file(path: str | os.PathLike[str]) -> Iterator[Any]:
     """Open a local file, reading no data yet. Other threads wait until it is closed."""
     import netCDF4
-    import xarray
 
-    lazily: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-    lazily["create_default_indexes"] = False
     path = pathlib.Path(path).resolve()
     with path.open("rb") as file:
-        is_classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
-    source: Any
-    with _ONE_THREAD:
-        if is_classic:  # The C library reads the missing end of a truncated one as zeros.
-            source, lazily["engine"] = path, "scipy"
-        else:  # Our own handle: xarray would share one that is still open on a file since replaced.
-            source = xarray.backends.NetCDF4DataStore(netCDF4.Dataset(path))
-        with contextlib.closing(xarray.open_dataset(source, **lazily)) as dataset:
-            yield dataset
+        # From a disk, the library reads the missing end of a truncated classic file as zeros.
+        content = path.read_bytes() if file.read(3) == b"CDF" else None
+    with _ONE_THREAD, netCDF4.Dataset(path, memory=content) as opened:
+        yield opened

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxstrang._base import PyTree
+from jaxstrang._base.pytree import label_of
 
 if TYPE_CHECKING:
     import xarray
@@ -29,7 +30,7 @@ def flatten(tree: PyTree, taken: set[str]) -> tuple[PyTree, dict[str, np.ndarray
             arrays[name] = array.astype(np.float32) if "float16" in array.dtype.name else array
             return {"complex" if is_complex else "array": name}
         children = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)[0]
-        pairs = [(_label(key), child) for (key,), child in children]
+        pairs = [(label_of(key), child) for (key,), child in children]
         described = [[label, describe(child, [*path, str(label)])] for label, child in pairs]
         if type(node) in (list, tuple):
             return {type(node).__name__: [layout for _, layout in described]}
@@ -51,8 +52,3 @@ def unflatten(layout: PyTree, arrays: "xarray.Dataset") -> PyTree:
     if kind == "dict":
         return {label: unflatten(child, arrays) for label, child in content}
     return {"list": list, "tuple": tuple}[kind](unflatten(child, arrays) for child in content)
-
-
-def _label(key: object) -> str | float:
-    label = next(getattr(key, name) for name in ("key", "name", "idx") if hasattr(key, name))
-    return label if isinstance(label, str | int | float) else str(label)

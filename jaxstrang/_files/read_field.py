@@ -1,24 +1,36 @@
 """One entry point for the files that users have."""
 
+import contextlib
+import dataclasses
+import gzip
 import importlib
 import os
 import pathlib
+import tempfile
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxstrang._base import checks
-from jaxstrang._files.request import Refusal, Request
+from jaxstrang._base.errors import JaxstrangWarning
+from jaxstrang._files.frames import picked
+from jaxstrang._files.request import Frame, Refusal, Request
 
 # By name, so that a reader's libraries load only when it is needed.
 _READERS = {
     ".npy": "arrays.read_npy",
     ".npz": "arrays.read_npz",
     ".mat": "arrays.read_matlab",
-    **dict.fromkeys([".nc", ".nc4", ".cdf", ".netcdf"], "arrays.read_netcdf"),
     **dict.fromkeys([".h5", ".hdf5", ".hdf", ".he5"], "arrays.read_hdf5"),
+    **dict.fromkeys([".nc", ".nc4", ".cdf", ".netcdf"], "variables.read_netcdf"),
+    **dict.fromkeys([".vtk", ".vti"], "vtk_files.read_vtk"),
     ".png": "images.read_png",
     **dict.fromkeys([".tif", ".tiff"], "images.read_tiff"),
+    **dict.fromkeys(
+        [".jpg", ".jpeg", ".bmp", ".pgm", ".pbm", ".ppm", ".pnm"], "images.read_picture"
+    ),
 }
+_MOST_BYTES_A_CELL = 128
 
 
 def read_field(
@@ -28,6 +40,7 @@ def read_field(
     value_range: tuple[float, float] | None = None,
     header: bool | None = None,
     max_cells: int = 2**30,
+    frame: Frame = None,
 ) -> np.ndarray:
     """Read a field from an array file, a grey image or a text table.
 
@@ -35,11 +48,15 @@ def read_field(
     plots as it looked. Empty cells and transparent pixels are NaN.
 
     Args:
-        path: A .npy, .npz, .mat, NetCDF, HDF5, PNG or TIFF file. Any other is read as a table.
-        variable: Which array, in a file that holds several.
+        path: A .npy, .npz, .mat, NetCDF, HDF5, VTK, PNG, TIFF, JPEG, BMP or PGM file. Any other is
+            read as a table. Each may be gzipped.
+        variable: Which array or column, in a file that holds several.
         value_range: The file's values `(low, high)` that become −1 and 1.
         header: Whether a table's first row is labels, where that cannot be told.
         max_cells: A file that declares more cells than this is refused before it is read.
+        frame: An index or a slice of the axis that the file marks as time or channel, or of the
+            pages of a plain TIFF; a tuple of them if it marks several. The frames of a slice lie
+            along a first axis. Without it such an axis stays where it is, with a warning.
 
     Example:
         >>> np.savetxt("field.csv", [[0, 100], [200, 50]], delimiter=";")
@@ -47,20 +64,29 @@ def read_field(
         [[-1.0, 0.0], [1.0, -0.5]]
     """
     checks.require_choice("header", header, (None, True, False))
-    request = Request(pathlib.Path(path), variable, header, checks.as_count("max_cells", max_cells))
+    request = Request(
+        pathlib.Path(path), variable, header, checks.as_count("max_cells", max_cells), frame
+    )
     ends = None if value_range is None else checks.as_real("value_range", value_range)
     if ends is not None and (ends.shape != (2,) or not 0 < abs(ends[1] - ends[0]) < np.inf):
         raise ValueError(f"value_range must be two different finite numbers, got {value_range}.")
     request.path.open("rb").close()  # A missing file is not a damaged one.
-    module, name = _READERS.get(request.path.suffix.lower(), "delimited.read_table").split(".")
-    if variable is not None and (module != "arrays" or name == "read_npy"):
+    plain = request.path.with_suffix("") if request.path.suffix.lower() == ".gz" else request.path
+    module, name = _READERS.get(plain.suffix.lower(), "delimited.read_table").split(".")
+    if variable is not None and (module == "images" or name == "read_npy"):
         raise ValueError(f"{path} holds no named arrays, so variable={variable!r} has no meaning.")
     read = getattr(importlib.import_module(f"jaxstrang._files.{module}"), name)
     try:
-        field = _as_field(read(request))
+        with (
+            _unzipped(request)
+            if plain != request.path
+            else contextlib.nullcontext(request) as asked
+        ):
+            stored = read(asked)
+        field = _as_field(*picked(stored, frame, path))
     except Refusal as refusal:
         raise ValueError(f"Cannot read {path}: {refusal}") from None
-    except MemoryError:
+    except (MemoryError, JaxstrangWarning):
         raise
     except Exception as error:  # Each library has its own ways to say that a file is broken.
         kind = request.path.suffix or "text"
@@ -71,10 +97,20 @@ def read_field(
     return 2 * (field - low) / (high - low) - 1
 
 
-def _as_field(array: np.ndarray) -> np.ndarray:
+@contextlib.contextmanager
+def _unzipped(request: Request) -> Iterator[Request]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = pathlib.Path(folder, request.path.stem)
+        with gzip.open(request.path) as packed, path.open("wb") as file:
+            while file.write(packed.read(2**20)):
+                request.allow([max(file.tell() - 2**20, 0) // _MOST_BYTES_A_CELL])
+        yield dataclasses.replace(request, path=path)
+
+
+def _as_field(array: np.ndarray, leading_axes: int) -> np.ndarray:
     if array.dtype.kind not in "biuf":
         raise Refusal(f"it holds {array.dtype.name}, not real numbers.")
-    if not 1 <= array.ndim <= 3 or not array.size:
+    if not 1 <= array.ndim - leading_axes <= 3 or not array.size:
         raise Refusal(f"its array has shape {array.shape}, and a field has 1 to 3 axes.")
     is_single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
     return np.ascontiguousarray(array, np.float32 if is_single else np.float64)

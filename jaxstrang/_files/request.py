@@ -1,13 +1,41 @@
-"""What every reader of fields is asked, and the refusals that they share."""
+"""What every reader of fields is asked, what it gives, and the refusals that they share."""
 
 import dataclasses
 import math
 import pathlib
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+Frame = int | slice | tuple[int | slice, ...] | None
+
+_TIMES = ("t", "time", "times", "frame", "frames", "step", "steps")
+_CHANNELS = ("channel", "channels", "band", "component")
 
 
 class Refusal(ValueError):
     """A file that can be read, but not as one field."""
+
+
+class Stored(NamedTuple):
+    """An array, and what the file says that its axes are where they are not of space."""
+
+    array: np.ndarray
+    marks: Mapping[int, str] = {}
+
+
+def marks_of(names: Sequence[Sequence[str]]) -> dict[int, str]:
+    """From all the names that each axis goes by."""
+    kinds = dict.fromkeys(_TIMES, "time") | dict.fromkeys(_CHANNELS, "channel")
+    return {i: kinds[x.lower()] for i, each in enumerate(names) for x in each if x.lower() in kinds}
+
+
+def time_beside(shape: Sequence[int], others: Mapping[str, Sequence[int]]) -> dict[int, str]:
+    """A list of times marks the first axis of an array, or else the last, if it is as long."""
+    counts = [math.prod(x) for name, x in others.items() if name.split("/")[-1].lower() in _TIMES]
+    ends = [0, len(shape) - 1] if len(shape) > 1 else []
+    return dict.fromkeys([axis for axis in ends if shape[axis] in counts][:1], "time")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,6 +44,7 @@ class Request:
     variable: str | None
     header: bool | None
     max_cells: int
+    frame: Frame
 
     def allow(self, shape: Sequence[int]) -> None:
         """Refuse a declared shape before any of its data is read."""

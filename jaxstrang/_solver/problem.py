@@ -92,7 +92,7 @@ def checked_problem(
         Status.STEP_TOO_LARGE: dt is None or _all(scheme.allows(dt) for scheme in schemes),
     }
     with once_each():
-        passed[Status.OK] = _all(sample.warn_if_doubtful(u) for sample in samples)
+        passed[Status.OK] = _all(sample.warn_if_doubtful(u, largest) for sample in samples)
         passed[Status.OK] &= _all(scheme.warn_if_doubtful(dt) for scheme in schemes)
     if callable(equation):
         dynamics = following(equation, grid, dtype_of(u), list(samples))

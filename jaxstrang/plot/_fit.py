@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from jaxstrang._base import checks
 from jaxstrang._space.grid import Grid, nodes
-from jaxstrang._studies.fitting.result import Fit
+from jaxstrang._studies.fitting.result import Fit, estimates
 from jaxstrang.plot._canvas import Target, drawn, literal, panels
 from jaxstrang.plot._fields import add_colour_bar, draw
 from jaxstrang.plot._frames import frames
@@ -97,10 +97,7 @@ def _draw_certainty(
 ) -> None:
     if result.stderr is not None and result.correlation is not None and len(names) == 2:
         pair = [result.names.index(name) for name in names]
-        centre, errors = (
-            np.concatenate([np.ravel(x) for x in part.values()])[pair]
-            for part in (result.params, result.stderr)
-        )
+        centre, errors = (part[pair] for part in estimates(result))
         if np.isfinite(errors).all():
             angles = np.linspace(0, 2 * np.pi, 200)
             lag = np.arccos(result.correlation[pair[0], pair[1]])

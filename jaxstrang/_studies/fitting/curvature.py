@@ -15,16 +15,28 @@ class Noise:
     known: bool  # Whether the user gave σ.
     precision: float
 
+    def rough_variance(self, loss: float) -> float:
+        """That of the weighted noise, before the degrees of freedom are known."""
+        return min(2 * abs(loss) / self.count, 1 if self.known else np.inf)
+
 
 @dataclasses.dataclass(frozen=True)
 class Curvature:
-    """The loss near a point, as a quadratic in the parameters."""
+    """The loss near a point, as a quadratic in moves along the rows of `basis`."""
 
+    basis: np.ndarray
     factor: np.ndarray  # The triangular factor of [Jacobian, residual].
+    penalty: float
     penalty_gradient: np.ndarray
     penalty_hessian: np.ndarray
-    sizes: np.ndarray  # The order of magnitude of each parameter.
+    sizes: np.ndarray  # The order of magnitude of a move along each.
     noise: Noise
+    eliminated: int = 0  # So many unknowns have no row of their own, and share the last.
+    settled: bool = True  # Whether the iteration that found the rows has.
+
+    @property
+    def loss(self) -> float:
+        return self.sum_of_squares / 2 + self.penalty
 
     @property
     def sum_of_squares(self) -> float:
@@ -66,7 +78,10 @@ class Curvature:
     @property
     def freedom(self) -> int:
         """The number of data less the number of directions that they determine."""
-        return self.noise.count - int(self.invert(self.jacobian)[0].any(axis=0).sum())
+        own = self.jacobian[:, :-1] if self.eliminated else self.jacobian
+        # The share that a penalty holds is not known. Counting none raises no false alarm.
+        others = 0 if self.penalty and self.noise.known else self.eliminated
+        return self.noise.count - int(self.invert(own)[0].any(axis=0).sum()) - others
 
     @property
     def scatter(self) -> float:
@@ -75,7 +90,8 @@ class Curvature:
 
     def within(self, standard_errors: float, ulps: float) -> bool:
         """Whether the minimum is that many standard errors away, or lost in that much round-off."""
-        variance = np.nan_to_num(self.scatter)
+        unknown = self.noise.rough_variance(self.loss) if self.eliminated else 0
+        variance = np.nan_to_num(self.scatter, nan=unknown)
         variance = min(variance, 1) if self.noise.known else variance
         round_off = ulps * self.noise.precision * self.noise.norm
         return -self.gradient @ self.step <= max(standard_errors**2 * variance, round_off**2)

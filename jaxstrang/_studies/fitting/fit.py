@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -15,33 +15,37 @@ from jaxstrang._base.errors import warn
 from jaxstrang._base.progress import progress_bar
 from jaxstrang._base.pytree import brief
 from jaxstrang._studies.fitting import search
-from jaxstrang._studies.fitting.curvature import Noise
+from jaxstrang._studies.fitting.curvature import Curvature, Noise
+from jaxstrang._studies.fitting.elimination import curvature_at
 from jaxstrang._studies.fitting.misfit import Misfit, doubts_at, misfit_of
-from jaxstrang._studies.fitting.objective import Objective
+from jaxstrang._studies.fitting.objective import Objective, Point
 from jaxstrang._studies.fitting.result import Fit
-from jaxstrang._studies.fitting.variables import Interval, Params, unknowns
+from jaxstrang._studies.fitting.unknowns import Params, Unknowns, unknowns
 from jaxstrang._studies.fitting.verdict import is_at_minimum, judge
 
 
 def fit(
     model: Callable[[Params], PyTree],
-    initial: Mapping[str, ArrayLike],
+    initial: Mapping[str, PyTree],
     data: PyTree,
     *,
-    bounds: Mapping[str, Interval] | None = None,
+    bounds: Mapping[str, PyTree] | None = None,
     sigma: PyTree = None,
     penalty: Callable[[Params], ArrayLike] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_iterations: int = 200,
     progress: bool = False,
+    nuisance: Collection[str] = (),
 ) -> Fit:
     """Minimise ½ Σ ((model(params) − data)/σ)² + penalty(params), and say how sure that is.
 
     Args:
         model: A JAX function from a dict like `initial` to an array, or to a pytree of them.
-        initial: The starting values by name: numbers or arrays.
+        initial: The starting values by name: numbers, arrays, or pytrees of them such as a
+            network. What is no floating-point number in a network is held as it is.
         data: The measurements, laid out like the model's output. NaN means not measured.
-        bounds: `(low, high)` for some of the names. Either may be infinite or None.
+        bounds: `(low, high)` for some of the names. Either may be infinite or None. For a pytree,
+            one pair serves all its leaves, or a pytree of pairs serves those that it names.
         sigma: The noise level: one number, an array, or a pytree like `data`. Without it σ is 1
             in the loss, and the error bars use one level estimated from the residual.
         penalty: A function of the parameters to add to the loss.
@@ -49,6 +53,8 @@ def fit(
             L-BFGS, needs no tuning.
         max_iterations: The most iterations to make.
         progress: Whether to show a progress bar.
+        nuisance: The names that need no error bars, such as an unknown first frame or a network.
+            The error bars of the others, up to 32 numbers, allow for them.
 
     Example:
         >>> grid = js.Grid(32)
@@ -62,25 +68,17 @@ def fit(
     max_iterations = checks.as_count("max_iterations", max_iterations, least=0)
     if optimizer is not None:
         checks.require_type("optimizer", optimizer, optax.GradientTransformation, "optax.adam(0.1)")
-    free = unknowns(initial, bounds)
-    misfit = misfit_of(model, penalty, free.start, data, sigma)
+    free = unknowns(initial, bounds, nuisance)
+    misfit = misfit_of(model, penalty, free, data, sigma)
     objective = Objective(misfit, free, _noise(misfit, known=sigma is not None))
-    start = objective.at(free.free(free.start))
+    start = objective.at(objective.origin)
     if start is None:
-        raise ValueError(_why_not_finite(model, misfit, free.start))
+        raise ValueError(_why_not_finite(model, misfit, free))
 
     downhill = search.lbfgs if optimizer is None else functools.partial(search.follow, optimizer)
-    point, steps = start, downhill(objective, start)
-    history: list[float] = []
-    with progress_bar("fit", max_iterations, show=progress) as bar:
-        while not is_at_minimum(objective, point, start, strictly=True):
-            if len(history) == max_iterations or (better := next(steps, None)) is None:
-                break
-            point = better
-            history.append(point.loss)
-            bar.set_postfix(loss=point.loss, refresh=False)
-            bar.update()
-        bar.total = len(history)
+    memory = search.Memory(objective, start)
+    curvature, history = _descend(downhill(objective, memory), memory, max_iterations, progress)
+    point, params = memory.point, free.params(memory.point.values)
 
     outputs, layout = jax.tree.flatten(point.prediction)
     residuals = [
@@ -88,15 +86,16 @@ def fit(
         for output, values, weights in zip(outputs, misfit.data, misfit.weights, strict=True)
     ]
     weighted = list(map(functools.partial(np.multiply, dtype=float), residuals, misfit.weights))
-    verdict = judge(objective, point, start, weighted, spent=len(history) == max_iterations)
-    doubts = [text for text, holds in doubts_at(misfit, point.params).items() if holds]
+    verdict = judge(objective, point, curvature, weighted, spent=len(history) == max_iterations)
+    doubts = [text for text, holds in doubts_at(misfit, point.values).items() if holds]
     for text in doubts:
-        values = ", ".join(f"{name} = {brief(value)}" for name, value in point.params.items())
+        named = zip(free.labels, point.values, strict=True)
+        values = ", ".join(f"{name} = {brief(value)}" for name, value in named)
         warn(f"{text} This concerns the fitted values, {values}.")
     return Fit(
-        params=point.params,
-        stderr=None if verdict.stderr is None else free.unflatten(verdict.stderr),
-        names=tuple(initial) if verdict.stderr is None else free.names(),
+        params=params,
+        stderr=None if verdict.stderr is None else _by_name(free, verdict.stderr),
+        names=tuple(initial if verdict.stderr is None else free.names(free.reported)),
         correlation=verdict.correlation,
         identifiable=verdict.identifiable,
         prediction=point.prediction,
@@ -109,6 +108,45 @@ def fit(
     )
 
 
+def _descend(
+    steps: Iterator[Point], memory: search.Memory, most: int, progress: bool
+) -> tuple[Curvature | None, list[float]]:
+    """Go on to the minimum, or as far as can be. Gives the curvature there, and the losses."""
+    objective, losses, next_look = memory.objective, [memory.point.loss], 0
+
+    def has_levelled() -> bool:
+        noise = objective.noise
+        slight = max(
+            noise.rough_variance(losses[-1]) / 500, (10 * noise.precision * noise.norm) ** 2
+        )
+        return len(losses) > max(next_look, 5) and np.ptp(losses[-6:]) <= slight
+
+    with progress_bar("fit", most, show=progress) as bar:
+        while True:
+            curvature = memory.point.curvature
+            # With many unknowns, a look at the curvature costs as much as many steps.
+            if curvature is None and has_levelled():
+                curvature, next_look = curvature_at(objective, memory), len(losses) * 3 // 2
+            if is_at_minimum(curvature, strictly=True) or len(losses) > most:
+                break
+            if (better := next(steps, None)) is None:
+                break
+            memory.note(better)
+            losses.append(better.loss)
+            bar.set_postfix(loss=better.loss, refresh=False)
+            bar.update()
+        bar.total = len(losses) - 1
+    return curvature or curvature_at(objective, memory), losses[1:]
+
+
+def _by_name(free: Unknowns, stderr: np.ndarray) -> Params:
+    whole = np.zeros(free.count)
+    whole[free.reported] = stderr
+    pairs = zip(free.unflatten(whole), free.is_nuisance, strict=True)
+    named = free.params([None if skip else jnp.asarray(x) for x, skip in pairs], whole=False)
+    return {key: tree if jax.tree.leaves(tree) else None for key, tree in named.items()}
+
+
 def _noise(misfit: Misfit, *, known: bool) -> Noise:
     pairs = zip(misfit.data, misfit.weights, strict=True)
     # In float64: a square that overflowed would make every point look like the minimum.
@@ -117,16 +155,16 @@ def _noise(misfit: Misfit, *, known: bool) -> Noise:
     return Noise(count, norm, known, misfit.precision)
 
 
-def _why_not_finite(model: Callable[[Params], PyTree], misfit: Misfit, start: Params) -> str:
+def _why_not_finite(model: Callable[[Params], PyTree], misfit: Misfit, free: Unknowns) -> str:
     try:
         # With values that are not traced, the solver can name a bad one.
-        outputs = jax.tree.leaves(model(start))
+        outputs = jax.tree.leaves(model(free.params(free.start)))
     except ValueError as error:
         return f"The model is NaN at the start, because {error}"
     pairs = zip(outputs, misfit.weights, strict=True)
     if not all((jnp.isfinite(output) | (weights == 0)).all() for output, weights in pairs):
         return "The model is NaN or infinite at the start. Start from values where it runs."
-    if not jnp.isfinite(misfit.penalty_at(start)):
+    if not jnp.isfinite(misfit.penalty_at(free.start)):
         return "The penalty is NaN or infinite at the start."
     return (
         "The loss or its derivative is NaN or infinite at the start. Start from other values, or "

@@ -1,21 +1,20 @@
 """The loss ½ Σ ((model − data)/σ)² + penalty, and its derivatives."""
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxstrang._base import PyTree, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.doubts import Doubts, doubts_in
 from jaxstrang._base.pytree import pytree
-from jaxstrang._base.tracing import TracedFunction, trace
+from jaxstrang._base.tracing import TracedFunction, require_arguments, trace
+from jaxstrang._base.vectors import plus
 from jaxstrang._solver.solution import Solution
-from jaxstrang._studies.fitting.variables import Params
+from jaxstrang._studies.fitting.unknowns import Leaves, Params, Unknowns
 
 Model = Callable[[Params], PyTree]
 
@@ -33,10 +32,10 @@ class Misfit:
         leaves = zip(jax.tree.leaves(prediction), self.data, self.weights, strict=True)
         return [jnp.where(w > 0, x.astype(d.dtype) - d, 0) * w for x, d, w in leaves]
 
-    def penalty_at(self, params: Params) -> jax.Array:
+    def penalty_at(self, params: Leaves) -> jax.Array:
         return jnp.asarray(self.penalty(params) if self.penalty else 0, float)
 
-    def loss(self, params: Params) -> tuple[jax.Array, PyTree]:
+    def loss(self, params: Leaves) -> tuple[jax.Array, PyTree]:
         """The loss, and the prediction that it judges."""
         prediction = self.model(params)
         squares = sum((r**2).sum() for r in self.residuals(prediction))
@@ -51,7 +50,7 @@ class Misfit:
 loss_and_gradient = bounded_jit(jax.value_and_grad(Misfit.loss, argnums=1, has_aux=True))
 
 
-def doubts_at(misfit: Misfit, params: Params) -> Doubts:
+def doubts_at(misfit: Misfit, params: Leaves) -> Doubts:
     """What the model would warn of at these values, if they were not traced."""
     return _doubts(misfit.model, params) if doubts_in(misfit.model.program.jaxpr) else {}
 
@@ -59,37 +58,58 @@ def doubts_at(misfit: Misfit, params: Params) -> Doubts:
 _doubts = bounded_jit(TracedFunction.doubts)
 
 
-@functools.partial(bounded_jit, static_argnums=[2])
-def linearize(misfit: Misfit, params: Params, order: tuple[str, ...]) -> tuple[PyTree, ...]:
+@bounded_jit
+def linearize(misfit: Misfit, params: Leaves, basis: Leaves) -> tuple[PyTree, ...]:
     """The prediction; the triangular factor of [Jacobian, residual]; the penalty to second order.
 
-    The factor says all that JᵀJ does, without squaring the condition number.
+    Derivatives are along the rows of `basis`. The factor says all that JᵀJ does, without squaring
+    the condition number.
     """
-    vector = jnp.concatenate([params[name].ravel().astype(float) for name in order])
-    unravel = ravel_pytree([params[name].astype(float) for name in order])[1]
 
-    def params_at(vector: jax.Array) -> Params:
-        return {k: x.astype(params[k].dtype) for k, x in zip(order, unravel(vector), strict=True)}
+    def residual(params: Leaves) -> tuple[jax.Array, PyTree]:
+        prediction = misfit.model(params)
+        return jnp.concatenate([r.ravel() for r in misfit.residuals(prediction)]), prediction
 
-    def residual(vector: jax.Array) -> tuple[jax.Array, PyTree]:
-        prediction = misfit.model(params_at(vector))
-        flat = jnp.concatenate([r.ravel() for r in misfit.residuals(prediction)])
-        return flat, (flat, prediction)
+    def penalty(moves: jax.Array) -> jax.Array:
+        pairs = zip(params, basis, strict=True)
+        return misfit.penalty_at([x + jnp.tensordot(moves.astype(x.dtype), b, 1) for x, b in pairs])
 
-    def penalty(vector: jax.Array) -> jax.Array:
-        return misfit.penalty_at(params_at(vector))
+    def along(row: Leaves) -> PyTree:
+        return jax.jvp(residual, (params,), (row,), has_aux=True)
 
-    jacobian, (flat, prediction) = jax.jacfwd(residual, has_aux=True)(vector)
+    flat, jacobian, prediction = jax.vmap(along, out_axes=(None, 1, None))(basis)
     factor = jnp.linalg.qr(jnp.column_stack([jacobian, flat]), mode="r")
-    return prediction, factor, *jax.value_and_grad(penalty)(vector), jax.hessian(penalty)(vector)
+    zero = jnp.zeros(jacobian.shape[1])
+    return prediction, factor, *jax.value_and_grad(penalty)(zero), jax.hessian(penalty)(zero)
+
+
+@bounded_jit
+def penalty_product(misfit: Misfit, params: Leaves, direction: Leaves) -> Leaves:
+    """The penalty's Hessian times a direction."""
+    return jax.jvp(jax.grad(misfit.penalty_at), (params,), (direction,))[1]
+
+
+@bounded_jit
+def gauss_newton_products(misfit: Misfit, params: Leaves, directions: Leaves) -> Leaves:
+    """JᵀJ and the penalty's Hessian, times each of a stack of directions."""
+
+    def residuals(params: Leaves) -> list[jax.Array]:
+        return misfit.residuals(misfit.model(params))
+
+    def times(direction: Leaves) -> Leaves:
+        (pulled,) = pull_back(jax.jvp(residuals, (params,), (direction,))[1])
+        return plus(pulled, penalty_product(misfit, params, direction))
+
+    _, pull_back = jax.vjp(residuals, params)
+    return jax.vmap(times)(directions)
 
 
 def misfit_of(
-    model: Model, penalty: Model | None, start: Params, data: PyTree, sigma: PyTree
+    model: Model, penalty: Model | None, unknowns: Unknowns, data: PyTree, sigma: PyTree
 ) -> Misfit:
     """Trace the user's functions, and check the data against the model's output."""
     checks.require_function("model", model, "lambda params: js.solve(...).us")
-    traced = trace("model", "params", model, start)
+    traced = _trace("model", model, unknowns)
     if isinstance(traced.program.result, Solution):
         raise ValueError("The model must return arrays, not a Solution: return solution.us, say.")
     tree: Any  # JAX's stubs leave out its methods.
@@ -118,7 +138,7 @@ def misfit_of(
         weights.append(jnp.asarray(_weights(name, ~np.isnan(value), level), float))
     if not any(weight.any() for weight in weights):
         raise ValueError("No data is left to fit: every entry is NaN.")
-    return Misfit(traced, _trace_penalty(penalty, start), values, weights)
+    return Misfit(traced, _trace_penalty(penalty, unknowns), values, weights)
 
 
 def _weights(name: str, measured: np.ndarray, sigma: object) -> np.ndarray:
@@ -133,11 +153,16 @@ def _weights(name: str, measured: np.ndarray, sigma: object) -> np.ndarray:
     return measured / level
 
 
-def _trace_penalty(penalty: Model | None, start: Params) -> TracedFunction | None:
+def _trace(name: str, function: Model, unknowns: Unknowns) -> TracedFunction:
+    require_arguments(name, "params", function, {})
+    return trace(name, "params", lambda leaves: function(unknowns.params(leaves)), unknowns.start)
+
+
+def _trace_penalty(penalty: Model | None, unknowns: Unknowns) -> TracedFunction | None:
     if penalty is None:
         return None
     checks.require_function("penalty", penalty, 'lambda params: (params["u0"] ** 2).sum()')
-    traced = trace("penalty", "params", penalty, start)
+    traced = _trace("penalty", penalty, unknowns)
     if getattr(traced.program.result, "shape", None) != ():
         raise ValueError(f"penalty must return one number, got {traced.program.result}.")
     return traced

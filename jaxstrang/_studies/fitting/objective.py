@@ -1,29 +1,32 @@
-"""The loss as the search sees it: a function of the free variables."""
+"""The loss as the search sees it: a function of a vector of free variables."""
 
 import dataclasses
+import functools
 
-import jax
 import numpy as np
 
 from jaxstrang._base import PyTree
+from jaxstrang._base.pytree import replaced
 from jaxstrang._studies.fitting.curvature import Curvature, Noise
-from jaxstrang._studies.fitting.misfit import Misfit, linearize, loss_and_gradient
-from jaxstrang._studies.fitting.variables import Params, Unknowns
+from jaxstrang._studies.fitting.misfit import Misfit, linearize, loss_and_gradient, penalty_product
+from jaxstrang._studies.fitting.unknowns import MOST_WITH_ERROR_BARS, Leaves, Unknowns, flat
 
-# With more unknowns than this there is no Jacobian, and so there are no error bars.
-MOST_WITH_ERROR_BARS = 32
+_PROBES = 6
+# Less than 1, or an unbounded parameter would land on 0, where the model is flat in ε.
+_LONGEST_MOVE = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
 class Point:
     """A place where the loss is finite. `gradient` is in the free variables `z`."""
 
-    z: Params
-    params: Params
+    z: np.ndarray
+    values: Leaves
+    slopes: np.ndarray  # Of the values in z.
     prediction: PyTree
     loss: float
-    gradient: Params
-    curvature: Curvature | None
+    gradient: np.ndarray
+    curvature: Curvature | None  # With few unknowns it comes at no cost.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,29 +35,80 @@ class Objective:
     unknowns: Unknowns
     noise: Noise
 
-    def at(self, z: Params) -> Point | None:
+    @functools.cached_property
+    def origin(self) -> np.ndarray:
+        return self.unknowns.free(self.unknowns.start)
+
+    def reach(self, z: np.ndarray) -> np.ndarray:
+        """How far to trust a step. A long leap could land where the model no longer responds."""
+        return _LONGEST_MOVE * (self._units + abs(z - self.origin) / 2)
+
+    def at(self, z: np.ndarray) -> Point | None:
         """The loss and its derivatives, or None where the model fails."""
-        params, curvature = self.unknowns.values(z), None
-        if self.unknowns.count > MOST_WITH_ERROR_BARS:
-            (loss, prediction), gradient = loss_and_gradient(self.misfit, params)
+        free, curvature = self.unknowns.unflatten(z), None
+        values, slopes = self.unknowns.values(free), self.unknowns.slopes(free)
+        if len(z) > MOST_WITH_ERROR_BARS:
+            (loss, prediction), parts = loss_and_gradient(self.misfit, values)
+            gradient = flat(parts)
         else:
             # A few forward passes cost what one in reverse does, and give the curvature too.
-            prediction, *parts = linearize(self.misfit, params, tuple(params))
-            parts = [np.asarray(part, float) for part in parts]
-            if not _finite(parts):
+            prediction, curvature = self.along(values, np.eye(len(z)), self.sizes(values))
+            if curvature is None:
                 return None
-            factor, penalty, penalty_gradient, penalty_hessian = parts
-            start, now = map(self.unknowns.flatten, (self.unknowns.start, params))
-            sizes = np.maximum(np.maximum(abs(start), abs(now)), start == 0)
-            curvature = Curvature(factor, penalty_gradient, penalty_hessian, sizes, self.noise)
-            loss = curvature.sum_of_squares / 2 + penalty
-            with np.errstate(over="ignore"):
-                gradient = self.unknowns.unflatten(curvature.gradient)
-        gradient = jax.tree.map(lambda g, slope: g * slope, gradient, self.unknowns.slopes(z))
-        if not _finite((np.asarray(loss), gradient)):
+            loss, gradient = curvature.loss, curvature.gradient
+        if not np.isfinite([float(loss), gradient @ slopes]).all():
             return None
-        return Point(z, params, prediction, float(loss), gradient, curvature)
+        return Point(
+            flat(free), values, slopes, prediction, float(loss), gradient * slopes, curvature
+        )
+
+    def sizes(self, values: Leaves) -> np.ndarray:
+        """The order of magnitude of each unknown."""
+        start = flat(self.unknowns.start)
+        return np.maximum(np.maximum(abs(start), abs(flat(values))), start == 0)
+
+    def along(
+        self, values: Leaves, basis: np.ndarray, sizes: np.ndarray
+    ) -> tuple[PyTree, Curvature | None]:
+        """The prediction, and the loss as a quadratic in moves along the rows of `basis`."""
+        prediction, *parts = linearize(self.misfit, values, self.unknowns.unflatten(basis))
+        factor, penalty, slope, bend = parts = [np.asarray(part, float) for part in parts]
+        if not all(np.isfinite(part).all() for part in parts):
+            return prediction, None
+        return prediction, Curvature(basis, factor, float(penalty), slope, bend, sizes, self.noise)
+
+    def diagonal(self, point: Point) -> np.ndarray:
+        """That of the Gauss-Newton matrix, roughly: enough to take out the units.
+
+        For white noise w, the mean of (Jᵀw)² is that of JᵀJ. A shift of the data gives Jᵀw.
+        """
+        misfit, random = self.misfit, np.random.default_rng(0)
+        size = max(self.noise.norm, abs(point.loss) ** 0.5) / self.noise.count**0.5 or 1.0
+
+        def gradient(spread: float) -> np.ndarray:
+            data = [
+                (x + spread * random.choice([-1, 1], x.shape) / np.where(w, w, np.inf)).astype(
+                    x.dtype
+                )
+                for x, w in zip(map(np.asarray, misfit.data), misfit.weights, strict=True)
+            ]
+            return flat(loss_and_gradient(replaced(misfit, data=data), point.values)[1])
+
+        plain = gradient(0)
+        squares = np.mean([((gradient(size) - plain) / size) ** 2 for _ in range(_PROBES)], 0)
+        signs = random.choice([-1.0, 1.0], len(plain))
+        bent = signs * flat(penalty_product(misfit, point.values, self.unknowns.unflatten(signs)))
+        parts = zip(*map(self.unknowns.split, map(np.nan_to_num, (squares, bent))), strict=True)
+        return flat([_evened(data) + max(penalty.mean(), 0) for data, penalty in parts])
+
+    @functools.cached_property
+    def _units(self) -> np.ndarray:
+        return self.unknowns.each_entry([x.unit() for x in self.unknowns.variables])
 
 
-def _finite(tree: PyTree) -> bool:
-    return all((abs(leaf) < np.inf).all() for leaf in jax.tree.leaves(tree))
+def _evened(estimates: np.ndarray) -> np.ndarray:
+    """One value for a whole array, but for entries so far from it that their units must differ."""
+    if not (seen := estimates > 0).any():
+        return estimates
+    typical = np.median(estimates[seen])
+    return typical * 1e5 ** np.round(np.log10(np.where(seen, estimates / typical, 1)) / 5)

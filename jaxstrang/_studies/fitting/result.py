@@ -5,21 +5,22 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxstrang._base import PyTree
+from jaxstrang._base import PyTree, checks
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit:
     """What `fit` returns. Printing it gives a table.
 
-    With more than 32 unknowns, `stderr`, `correlation` and `identifiable` are None, and
-    `names` holds only the keys of `initial`.
+    With more than 32 unknowns that are no nuisance, `stderr`, `correlation` and `identifiable`
+    are None, and `names` holds only the keys of `initial`.
 
     Attributes:
         params: The fitted values, a dict like `initial`.
         stderr: Their standard errors, from the Gauss-Newton matrix. Infinite for what cannot be
-            determined, and NaN if the fit has not converged.
-        names: The unknowns in order; the entries of an array are `"c[0]"`, `"c[1]"` and so on.
+            determined, and NaN if the fit has not converged. None for a nuisance.
+        names: The unknowns that have error bars, in order. The entries of an array are `"c[0]"`,
+            `"c[1]"` and so on.
         correlation: The correlation matrix, in the order of `names`.
         identifiable: Whether the data separate all the unknowns.
         prediction: The model at `params`.
@@ -38,8 +39,8 @@ class Fit:
         Converged.
     """
 
-    params: dict[str, jax.Array]
-    stderr: dict[str, jax.Array] | None
+    params: dict[str, PyTree]
+    stderr: dict[str, PyTree] | None
     names: tuple[str, ...]
     correlation: np.ndarray | None
     identifiable: bool | None
@@ -52,19 +53,16 @@ class Fit:
     message: str
 
     def __repr__(self) -> str:
-        if self.stderr is None:
-            cells = [_summary(value) for value in self.params.values()]
-        else:
-            values, errors = (
-                np.concatenate([np.ravel(x) for x in part.values()])
-                for part in (self.params, self.stderr)
-            )
-            cells = [_with_error(*pair) for pair in zip(values, errors, strict=True)]
-        name_width, cell_width = max(map(len, self.names)), max(map(len, cells))
-        lines = [
-            f"{name:{name_width}}  {cell:{cell_width}}"
-            for name, cell in zip(self.names, cells, strict=True)
-        ]
+        rows = (
+            []
+            if self.stderr is None
+            else list(zip(self.names, map(_with_error, *estimates(self)), strict=True))
+        )
+        cell_width = max((len(cell) for _, cell in rows), default=0)
+        others = (key for key in self.params if self.stderr is None or self.stderr[key] is None)
+        rows += [(key, _summary(self.params[key])) for key in others]
+        name_width = max(len(name) for name, _ in rows)
+        lines = [f"{name:{name_width}}  {cell:{cell_width}}" for name, cell in rows]
         if self.correlation is not None and len(self.names) > 1:
             for row, numbers in enumerate(self.correlation):
                 lines[row] += "".join(f"{number:7.2f}" for number in numbers[: row + 1])
@@ -73,13 +71,30 @@ class Fit:
         return "\n".join([*map(str.rstrip, lines), effort, self.message])
 
 
+def estimates(result: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The values and the errors of those that have any, in the order of `names`."""
+    pairs = [np.empty((2, 0))]
+
+    def note(error: jax.Array | None, value: jax.Array) -> None:
+        if error is not None:
+            pairs.append(np.reshape([value, error], (2, -1)))
+
+    for key, errors in (result.stderr or {}).items():
+        jax.tree.map(note, errors, result.params[key], is_leaf=lambda node: node is None)
+    values, errors = np.concatenate(pairs, 1)
+    return values, errors
+
+
 def _with_error(value: float, error: float) -> str:
     """The value, to the second digit of its error."""
     digits = np.log10(abs(value) / error) + 3 if 0 < error < np.inf and value else 6
     return f"{value:.{int(np.clip(digits, 1, 16))}g} ± {error:.2g}"
 
 
-def _summary(value: jax.Array) -> str:
+def _summary(value: PyTree) -> str:
+    if not isinstance(value, jax.Array):
+        count = sum(leaf.size for leaf in jax.tree.leaves(value) if checks.is_float(leaf))
+        return f"{type(value).__name__} of {count} numbers"
     if value.ndim == 0:
         return f"{value:.6g}"
     return f"array {value.shape}, from {value.min():.4g} to {value.max():.4g}"

@@ -6,8 +6,9 @@ import math
 import jax
 import numpy as np
 
-from jaxstrang._studies.fitting.objective import MOST_WITH_ERROR_BARS, Objective, Point
-from jaxstrang._studies.fitting.search import dot
+from jaxstrang._studies.fitting.curvature import Curvature
+from jaxstrang._studies.fitting.objective import Objective, Point
+from jaxstrang._studies.fitting.unknowns import MOST_WITH_ERROR_BARS, flat
 
 # A statistic this many standard deviations from its mean is not put down to chance.
 _SIGNIFICANT = 5
@@ -24,38 +25,44 @@ class Verdict:
     correlation: np.ndarray | None = None
 
 
-def is_at_minimum(objective: Objective, point: Point, start: Point, *, strictly: bool) -> bool:
+def is_at_minimum(curvature: Curvature | None, *, strictly: bool) -> bool:
     """The strict test ends a search. One that has ended otherwise need pass only the other."""
-    if point.curvature is not None:
-        return point.curvature.within(*((1e-3, 10) if strictly else (0.1, 1000)))
-    fall = objective.noise.precision ** (1 / 2 if strictly else 1 / 3)
-    # The second scale serves a start that is at the minimum already.
-    scale = max(dot(start.gradient, start.gradient), point.loss**2 / (1 + dot(point.z, point.z)))
-    return dot(point.gradient, point.gradient) <= fall**2 * scale
+    if curvature is None:
+        return False
+    # Many unknowns share this distance, and each further digit costs them many iterations.
+    near, far = (0.1, 1) if curvature.eliminated else (1e-3, 0.1)
+    return curvature.within(*((near, 10) if strictly else (far, 1000)))
 
 
 def judge(
-    objective: Objective, point: Point, start: Point, residuals: list[np.ndarray], spent: bool
+    objective: Objective,
+    point: Point,
+    curvature: Curvature | None,
+    residuals: list[np.ndarray],
+    spent: bool,
 ) -> Verdict:
     """`residuals` are weighted, with NaN where nothing was measured."""
-    unknowns, curvature = objective.unknowns, point.curvature
-    pattern = _neighbour_correlation(residuals)
-    problem = _why_not_converged(objective, point, start, spent)
+    unknowns, kept = objective.unknowns, objective.unknowns.reported
+    absorbed = curvature.eliminated / objective.noise.count if curvature else 0
+    pattern = _neighbour_correlation(residuals, absorbed)
+    problem = _why_not_converged(objective, point, curvature, spent)
     if not problem and _is_poor(objective, point, residuals, pattern):
         problem = (
             "the search ended at a minimum that does not explain the data. Try another start, or "
             "check the model"
         )
     notes = [f"Not converged: {problem}." if problem else "Converged."]
-    if curvature is None:
+    if (count := (~unknowns.nuisance).sum()) > MOST_WITH_ERROR_BARS:
         notes.append(
-            f"No error bars: there are {unknowns.count} unknowns, and the most for them is "
-            f"{MOST_WITH_ERROR_BARS}."
+            f"No error bars: there are {count} unknowns, and the most for them is "
+            f"{MOST_WITH_ERROR_BARS}. List those that need none in nuisance=."
         )
         return Verdict(not problem, " ".join(notes))
+    if curvature is None:
+        return Verdict(False, notes[0], None, np.full(count, np.nan), np.full((count,) * 2, np.nan))
 
-    names = np.array(unknowns.names())
-    tangled = curvature.invert(curvature.jacobian)[1]
+    names, rows = np.array(unknowns.names(kept)), curvature.basis[:, kept]
+    tangled = curvature.invert(curvature.jacobian)[1] @ (rows != 0)
     if tangled.any():
         verb = "separate" if tangled.sum() > 1 else "determine"
         notes.append(
@@ -70,11 +77,16 @@ def judge(
         )
     if objective.misfit.penalty and not objective.noise.known:
         remark += " With no sigma, the penalty is weighed as if the noise were 1."
-    inverse, undetermined = curvature.invert(curvature.root)
-    covariance = inverse @ inverse.T
+    inverse, loose = curvature.invert(curvature.root)
+    covariance, undetermined = rows.T @ inverse @ inverse.T @ rows, loose @ (rows != 0)
     spread = np.where(undetermined, np.nan, np.sqrt(np.diag(covariance)))
-    stderr = np.hypot(spread * np.sqrt(variance), curvature.step) * (np.nan if problem else 1)
-    if (vague := stderr > abs(unknowns.flatten(point.params))).any():
+    stderr = np.hypot(spread * np.sqrt(variance), curvature.step @ rows)
+    if not curvature.settled:
+        remark += (
+            " The error bars did not settle, as the nuisance is barely determined. Add a penalty."
+        )
+    stderr *= np.nan if problem or not curvature.settled else 1
+    if (vague := stderr > abs(flat(point.values)[kept])).any():
         remark += f" The error exceeds the value for {', '.join(names[vague])}."
     return Verdict(
         converged=not problem,
@@ -85,15 +97,16 @@ def judge(
     )
 
 
-def _why_not_converged(objective: Objective, point: Point, start: Point, spent: bool) -> str:
-    if is_at_minimum(objective, point, start, strictly=False):
+def _why_not_converged(
+    objective: Objective, point: Point, curvature: Curvature | None, spent: bool
+) -> str:
+    if is_at_minimum(curvature, strictly=False):
         return ""
-    if point.curvature is not None:
-        unknowns, step = objective.unknowns, point.curvature.step
+    if curvature is not None:
+        unknowns, step = objective.unknowns, curvature.step @ curvature.basis
         bound = np.where(step < 0, unknowns.limits("low"), unknowns.limits("high"))
-        pressed = abs(bound - unknowns.flatten(point.params)) < 1e-3 * abs(step)
-        if pressed.any():
-            names = ", ".join(np.array(unknowns.names())[pressed])
+        if pressed := unknowns.names(abs(bound - flat(point.values)) < 1e-3 * abs(step)):
+            names = ", ".join(pressed[:5]) + f" and {len(pressed) - 5} more" * (len(pressed) > 5)
             return f"the data press {names} against a bound. Widen it, or check the model"
     if spent:
         return "max_iterations was spent"
@@ -116,15 +129,18 @@ def _variance(objective: Objective, scatter: float, freedom: int) -> tuple[float
     return max(scatter, (noise.precision * noise.norm) ** 2), ""
 
 
-def _neighbour_correlation(residuals: list[np.ndarray]) -> float:
-    """The largest correlation between neighbours along any axis, or 0 if all could be chance."""
+def _neighbour_correlation(residuals: list[np.ndarray], absorbed: float) -> float:
+    """The largest correlation between neighbours along any axis, or 0 if all could be chance.
+
+    Where unknowns have `absorbed` a share of the noise, what they leave is smooth by right.
+    """
     largest = 0.0
     for residual in residuals:
         for axis in range(residual.ndim):
             # By signs alone, so that neither uneven noise nor a few large entries can mislead.
             signs = np.sign(np.moveaxis(residual, axis, -1)).ravel()
             signs = signs[abs(signs) == 1]  # Neighbours across a gap in the data count too.
-            agreement = signs[1:] * signs[:-1]
+            agreement = signs[1:] * signs[:-1] - absorbed
             if agreement.sum() > _SIGNIFICANT * math.sqrt(agreement.size):
                 largest = max(largest, math.sin(math.pi / 2 * agreement.mean()))
     return largest if largest > 0.1 else 0.0

@@ -1,0 +1,60 @@
+"""The reader of one variable of a NetCDF file. The library applies its masks and scales."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from jaxstrang._files.dataset import FORMAT_KEY, VARIABLES_KEY
+from jaxstrang._files.netcdf import open_file
+from jaxstrang._files.request import Request, Stored, marks_of
+
+
+def read_netcdf(request: Request) -> Stored:
+    with open_file(request.path) as file:
+        held = [
+            getattr(x, key, "")
+            for x in file.variables.values()
+            for key in ("coordinates", "bounds")
+        ]
+        aside = {*file.dimensions, *" ".join(held).split()}
+        numeric = {k: x for k, x in file.variables.items() if np.dtype(x.dtype).kind in "biuf"}
+        candidates = {name: x for name, x in numeric.items() if name not in aside}
+        if FORMAT_KEY in file.ncattrs():
+            names = json.loads(getattr(file, VARIABLES_KEY, '{"u": "u"}'))
+            if request.variable is None or request.variable in names:
+                return _of_a_run(request, {key: file[name] for key, name in names.items()})
+        variable = candidates[request.choose({k: x.shape for k, x in candidates.items()})]
+        names = [_names_of(axis, file.variables.get(axis)) for axis in variable.dimensions]
+        return Stored(_filled(variable[...]), marks_of(names))
+
+
+def _of_a_run(request: Request, fields: dict[str, Any]) -> Stored:
+    """A field that `save` wrote: the last one, unless frames are asked for."""
+
+    def is_read(axis: str) -> bool:
+        return axis != "t" or request.frame is not None
+
+    shapes = {
+        key: [n for axis, n in zip(x.dimensions, x.shape, strict=True) if is_read(axis)]
+        for key, x in fields.items()
+    }
+    variable = fields[request.choose(shapes)]
+    array = _filled(variable[tuple(slice(None) if is_read(x) else -1 for x in variable.dimensions)])
+    axes = list(filter(is_read, variable.dimensions))
+    order = sorted(axes, key=lambda axis: (axis != "t", axis in "xyz", axis))
+    marks = {
+        i: "time" if axis == "t" else "member" for i, axis in enumerate(order) if axis not in "xyz"
+    }
+    return Stored(array.transpose(list(map(axes.index, order))), marks)
+
+
+def _names_of(axis: str, coordinate: Any) -> list[str]:
+    """Its own, and what its coordinate says of it by the CF conventions."""
+    said = [str(getattr(coordinate, key, "")) for key in ("axis", "standard_name", "units")]
+    return [axis, *said[:2], "time" * (" since " in said[2])]
+
+
+def _filled(array: np.ndarray) -> np.ndarray:
+    mask = np.ma.getmask(array)
+    return np.where(mask, np.nan, np.ma.getdata(array)) if mask.any() else np.ma.getdata(array)
