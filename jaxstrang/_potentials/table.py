@@ -19,6 +19,7 @@ from jaxstrang._base.derivatives import moving_leaves, sparse_jvp
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.quirks import shielded
 from jaxstrang._potentials.pieces import EvenPieces, Pieces
+from jaxstrang._potentials.sampling import sampled
 
 if TYPE_CHECKING:
     from jaxstrang._potentials.reaction import React
@@ -72,10 +73,12 @@ def tabulate(react: "React") -> Table:
         *by_leaf, by_v = _pointwise_slopes(range(len(jax.tree.leaves(react)) + 1), react, points)
         for slope, usable in [*(fitted_slope(x, unit) for x in by_leaf), fitted_slope(by_v, 1.0)]:
             slopes, smooth = [*slopes, slope], smooth & usable.all()
-    change, usable = fitted((react.pointwise(points) - points) / unit, react.tol * size / unit)
-    if (probe := frozen.bulk.probe()) is not None:
-        moved = sparse_jvp(lambda react: react.pointwise(points), (frozen,), [*probe, False])[1]
-        usable &= fitted_slope(moved, unit)[1]
+        changes, moved = react.pointwise(points) - points, list[jax.Array]()
+    else:
+        changes, *moved = sampled(react, points, react.tol * size, slope_tolerance(react.tol))
+    change, usable = fitted(changes / unit, react.tol * size / unit)
+    for along_probe in moved:
+        usable &= fitted_slope(lax.stop_gradient(along_probe), unit)[1]
     return Table(pieces, pieces.gaps(usable), change, slopes, pieces.gaps(usable & smooth))
 
 

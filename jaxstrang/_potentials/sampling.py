@@ -1,0 +1,82 @@
+"""A reaction's map at thousands of points, from a few solves where it is smooth enough.
+
+Each solve evaluates the force hundreds of times, which is slow if that is a network.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxstrang._base import Number, PyTree
+from jaxstrang._base.batching import batch_any
+from jaxstrang._base.derivatives import nudge, sparse_jvp
+
+if TYPE_CHECKING:
+    from jaxstrang._potentials.reaction import React
+
+_NODES = 128  # The number of points in a table is a multiple of it.
+_ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
+
+
+def sampled(react: "React", points: jax.Array, allowed: Number, slope_tol: float) -> jax.Array:
+    """S v − v, to the `allowed` error; and below it, if the bulk has a probe, ∂S along that.
+
+    One Chebyshev series serves all the points, if such a series follows both the map and the force.
+    """
+    frozen, flat = lax.stop_gradient(react), points.ravel()
+    probe = frozen.bulk.probe()
+    middle, half = (flat.max() + flat.min()) / 2, (flat.max() - flat.min()) / 2
+    nodes, places = middle + half * np.cos(_ANGLES).astype(flat.dtype), (flat - middle) / half
+
+    def with_probe(function: Callable[["React"], jax.Array], of: "React") -> jax.Array:
+        moved = [] if probe is None else [sparse_jvp(function, (frozen,), [*probe, False])[1]]
+        return jnp.stack([function(of), *moved])
+
+    def is_small(errors: jax.Array, rows: jax.Array) -> jax.Array:
+        limits = jnp.stack([jnp.asarray(allowed, rows.dtype), *(slope_tol * abs(rows[1:]).max(1))])
+        return (abs(errors) <= limits[:, None] / 4).all() | jnp.isnan(frozen.tau)
+
+    pushes = with_probe(lambda x: x.tau * x.bulk.force(jnp.append(nodes, flat)), frozen)
+    at_nodes, at_points = jnp.split(pushes, [_NODES], 1)
+    has_smooth_force = is_small(_series(_coefficients(at_nodes), places) - at_points, pushes)
+
+    @jax.checkpoint
+    def solve(smooth: jax.Array, item: PyTree) -> tuple[jax.Array, jax.Array]:
+        is_first, v = item
+        rows = lax.cond(
+            batch_any(~smooth),
+            lambda: with_probe(lambda x: x.pointwise(v) - v, react),
+            lambda: jnp.zeros_like(at_nodes),
+        )
+        tail = _coefficients(known := lax.stop_gradient(rows))[:, -8:]
+        return smooth | (is_first & has_smooth_force & is_small(4 * tail, known)), rows
+
+    batches = jnp.append(nodes, flat).reshape(-1, _NODES)
+    smooth, rows = lax.scan(solve, jnp.array(False), (np.arange(len(batches)) == 0, batches))
+    spread = _series(_coefficients(jnp.where(smooth, rows[0], 0)), places)
+    spread = nudge(spread, jnp.where(at_points == 0, 0, spread))  # An equilibrium stays one.
+    solved = jnp.moveaxis(rows[1:], 1, 0).reshape(spread.shape)
+    return jnp.where(smooth, spread, solved).reshape(-1, *points.shape)
+
+
+def _coefficients(rows: jax.Array) -> jax.Array:
+    matrix = (
+        np.cos(np.outer(_ANGLES, np.arange(_NODES))) * np.append(1, [2] * (_NODES - 1)) / _NODES
+    )
+    return jnp.matmul(rows, matrix.astype(rows.dtype), precision="highest")
+
+
+def _series(coefficients: jax.Array, places: jax.Array) -> jax.Array:
+    """Σ cₖ Tₖ(x) for each row, by Clenshaw's recurrence."""
+    x = places[None]
+
+    def term(carry: PyTree, coefficient: jax.Array) -> PyTree:
+        return (coefficient[:, None] + 2 * x * carry[0] - carry[1], carry[0]), None
+
+    zero = jnp.zeros((len(coefficients), len(places)), places.dtype)
+    (first, second), _ = lax.scan(term, (zero, zero), coefficients.T, reverse=True)
+    return first - x * second
