@@ -13,6 +13,7 @@ import jax
 BENCHMARKS = [
     *["fast_path", "matrix", "choice", "scaling", "gradients", "sweeps", "large"],
     *["work_precision", "adaptive", "cahn_hilliard", "systems", "keywords", "explorer"],
+    *["coverage", "network"],
 ]
 PACKAGES = {"jaxstrang", "jax", "jaxlib", "numpy", "exponax", "diffrax", "py-pde"}
 

@@ -1,7 +1,7 @@
 import h5py
+import imagecodecs
 import netCDF4
 import numpy as np
-import png
 import pytest
 import scipy.io
 import tifffile
@@ -174,8 +174,8 @@ def test_grey_images_come_upright(mode, name, options, tmp_path):
 
 
 def test_deep_colour_inverted_transparent_and_stacked_images(tmp_path):
-    png.from_array(np.repeat(PIXELS.astype(np.uint16) + 300, 3, axis=1), "RGB;16").save(
-        path := tmp_path / "f.png"
+    (path := tmp_path / "f.png").write_bytes(
+        imagecodecs.png_encode(np.dstack([PIXELS + np.uint16(300)] * 3))
     )
     assert_array_equal(js.read_field(path), UPRIGHT + 300)
     Image.fromarray(np.dstack([PIXELS, PIXELS])).save(path)

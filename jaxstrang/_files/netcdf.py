@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from jaxstrang._base.storage import replacing, require_version
 from jaxstrang._files.dataset import FORMAT, FORMAT_KEY, from_xarray, to_xarray
 from jaxstrang._solver.solution import Solution
@@ -30,6 +32,10 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     dataset, target = to_xarray(solution), pathlib.Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    if solution.observed_ts is not None:
+        # ParaView opens the variables that have the axes of the first by name.
+        axes, note = list("xyz"[: solution.grid.ndim]), {"comment": "Shows viewers the grid."}
+        dataset["0_grid"] = axes, np.ones(solution.grid.shape, np.int8), note
     checksums = {name: {"fletcher32": True} for name, x in dataset.variables.items() if x.size}
     try:
         with _ONE_THREAD, replacing(target) as partial:
