@@ -82,6 +82,26 @@ def test_many_unknowns_never_claim_a_minimum_that_is_far():
     assert (verdicts[0], verdicts[-1]) == (False, True)
 
 
+def test_an_offset_in_float32_does_not_excuse_a_search_that_was_cut_short():
+    data, optimizer = 3e4 + 20 + np.random.default_rng(0).normal(0, 5, 24_000), optax.adam(1e-3)
+    with jax.enable_x64(False):
+        result = js.fit(
+            lambda p: jnp.full(24_000, 3e4 + p["b"]),
+            {"b": 17.0},
+            data,
+            sigma=5,
+            optimizer=optimizer,
+            max_iterations=20,
+        )
+    assert "max_iterations was spent" in result.message
+
+
+def test_an_array_that_starts_tiny_is_not_held_back():
+    result = js.fit(lambda p: p["c"], {"c": np.full(40, 1e-8)}, np.ones(40), sigma=0.1)
+    assert result.converged
+    assert result.iterations < 15
+
+
 def test_only_a_nuisance_may_rest_on_a_bound():
     matrix, data = linear_problem(40)
     low = np.linalg.lstsq(matrix, data)[0][1:].min() + 0.3

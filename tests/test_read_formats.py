@@ -63,7 +63,10 @@ def test_a_turned_picture_is_read_as_it_is_shown(turn, tmp_path):
 
 @pytest.mark.parametrize("name", ["f.png", "f.tif", "f.bmp"])
 def test_a_look_up_table_gives_its_indices_and_a_palette_of_colours_is_refused(name, tmp_path):
-    image, ramp = Image.fromarray(PIXELS), np.arange(256)[:, None] * [0, 1, 0] + [9, 0, 0]
+    image, ramp = (
+        Image.fromarray(PIXELS),
+        np.arange(256)[:, None] // [256, 1, 2] // [1, 2, 1] + [9, 0, 0],
+    )
     image.putpalette(ramp.ravel().tolist())
     image.save(path := tmp_path / name)
     assert_array_equal(js.read_field(path), upright(PIXELS))
@@ -95,6 +98,11 @@ def test_packed_values_are_unpacked_and_invalid_ones_are_nan(tmp_path):
         file.create_dataset("u", data=stored).attrs.update(attrs, _FillValue=np.int16(-7))
     for name in ("f.nc", "f.h5"):
         assert_array_equal(js.read_field(tmp_path / name), [3.5, 4, np.nan, np.nan])
+
+
+def test_a_cameras_white_is_no_fill_value(tmp_path):
+    xarray.Dataset({"u": ("x", np.array([0, 65535], "u2"))}).to_netcdf(path := tmp_path / "f.nc")
+    assert_array_equal(js.read_field(path), [0, 65535])
 
 
 @pytest.mark.parametrize("kind", ["CLASSIC", "64BIT_OFFSET", "64BIT_DATA"])
@@ -195,7 +203,8 @@ def points(names, header="{}", separator=","):
     [
         (points(["u", "z", "id", "x", "y"]), {}),
         (points("xyzu", "% Model: one\n% x (m)  y (m)  z (m)  u (1)", "  "), {}),
-        (points("xyzu", "Points:0;Points:1;Points:2;phi", ";"), {"header": True}),
+        (points("xyzu", "Points:0;Points:1;Points:2;phi", ";"), {}),
+        (points("xyzu", "x_um,y_um,z_um,u"), {}),
         (points("xyzu", "", "\t"), {}),
         (points("vuxyz", "# {}", " "), {"variable": "u"}),
     ],
@@ -208,6 +217,9 @@ def test_columns_of_points_become_a_field(text, options, tmp_path):
 def test_points_may_be_missing_but_not_scattered_or_repeated(tmp_path):
     (path := tmp_path / "f.csv").write_text("x,y,u\n0,0,1\n0,1,2\n1,0,3\n")
     assert_array_equal(js.read_field(path), [[1, 2], [3, np.nan]])
+    assert js.read_field(path, header=True).shape == (3, 3)
+    path.write_text("x,y,z,id\n0,0,0,7\n1,0,0,7\n3,0,0,8\n")
+    assert_array_equal(js.read_field(path), [7, 7, np.nan, 8])
     for text, cause in {
         "x,y,u\n0,0,1\n0.3,1,2\n1,0,3\n": "uniform grid.*header=True",
         "x,y,u\n0,0,1\n0,0,2\n1,1,3\n": "more than once",
@@ -284,6 +296,9 @@ def test_time_and_channel_are_picked_together_and_plain_pages_on_request(tmp_pat
             js.read_field(path, frame=frame)
     tifffile.imwrite(path, stack[0], photometric="minisblack")
     assert_array_equal(js.read_field(path, frame=1), upright(stack[0, 1]))
+    np.savez(path := tmp_path / "f.npz", u=FIELD[:3, :, 0], ts=np.arange(3))
+    with pytest.raises(ValueError, match=r"axis 0 is perhaps time.*axis 1 is perhaps time"):
+        js.read_field(path, variable="u", frame=1)
     np.save(tmp_path / "f.npy", FIELD)
     with pytest.raises(ValueError, match="marks no axis"):
         js.read_field(tmp_path / "f.npy", frame=0)

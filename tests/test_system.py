@@ -152,6 +152,26 @@ def test_a_step_that_cannot_be_right_fails(rates, method, status):
     assert np.isnan(run.final["a"]).all()
 
 
+def test_the_reaction_follows_a_forcing_within_a_long_step():
+    system = of_rates(lambda t, u: {"a": jnp.sin(20 * t)})
+    found = js.solve(system, POINT, {"a": [0]}, [0, 2], dt=1).final["a"]
+    assert_allclose(found, (1 - np.cos(40)) / 20, atol=1e-4)
+
+
+def test_etdrk4_fails_where_a_coupling_is_unstable_and_only_there():
+    def run(system, u0, dt):
+        return js.solve(system, POINT, u0, [0, 40 * dt], dt=dt, method=js.ETDRK4()).final
+
+    stack = js.System(
+        fields={"a": js.Field(count=2)}, density=lambda u: jnp.diff(u["a"], axis=0)[0] ** 2 / 2
+    )
+    assert_allclose(run(stack, {"a": [[0], [1]]}, 1.2)["a"], 0.5, atol=1e-9)
+    with pytest.warns(js.JaxstrangWarning, match="BLOW_UP"):
+        run(stack, {"a": [[0], [1]]}, 1.45)
+    spring = of_rates(lambda t, u: {"a": u["b"], "b": -1e8 * u["a"]}, "ab")
+    assert_allclose(run(spring, {"a": [1], "b": [0]}, 1e-5)["a"], np.cos(4), atol=1e-5)
+
+
 def turing(t, u):
     return {"a": 0.1 - u["a"] + u["a"] ** 2 * u["b"], "b": 0.9 - u["a"] ** 2 * u["b"]}
 
@@ -287,7 +307,7 @@ def with_walls(name, boundary):
         (r"density must give a field.*\(2, 8, 3\)", changed(density=lambda u: u["b"]), {}),
         ("density must give a field.*gave dict", changed(density=lambda u: u), {}),
         (
-            r"density asks for 'c', but the fields are \['a', 'b'\]",
+            r"density fails on the key 'c'.*fields \['a', 'b'\]",
             changed(density=lambda u: u["c"]),
             {},
         ),

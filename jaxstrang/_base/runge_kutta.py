@@ -18,11 +18,17 @@ from jaxstrang._base.clock import Time
 from jaxstrang._base.derivatives import sparse_jvp
 from jaxstrang._base.pytree import is_finite, select
 from jaxstrang._base.quirks import for_custom_rule
-from jaxstrang._base.vectors import minus, plus, scaled
+from jaxstrang._base.vectors import plus, scaled
 
 Rate = Callable[[Time, State], State]  # A pytree, such as a `Partial`.
 
-_STAGES = [(0, 1 / 6), (1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)]  # Times and weights.
+# Each stage's time, and its weights in the step, in Zonneveld's fifth stage and in his error.
+_STAGES = [
+    (0, 1 / 6, 5 / 32, 2 / 3),
+    (1 / 2, 1 / 3, 7 / 32, -2),
+    (1 / 2, 1 / 3, 13 / 32, -2),
+    (1, 1 / 6, -1 / 32, -2),
+]
 _MOST_ATTEMPTS = 1024
 _LEAST_SHARE = 2.0**-20  # Where a field rises from nothing, no step has a small relative error.
 _SHARE_OF_CHANGE = 0.02  # This keeps steps stable near an equilibrium, where any error is small.
@@ -93,15 +99,17 @@ def _attempt(rate: Rate, t: Time, dt: jax.Array, tol: float, before: _Progress) 
 
 
 def _step(rate: Rate, t: Time, u: State, dt: jax.Array) -> tuple[State, State]:
-    """One step, and how far the step of order 3 lies from it that uses the slope at its end."""
+    """One step, and how far a step of order 3 lies from it."""
 
     # As a loop: XLA would compute each stage again within the later ones.
     def stage(carry: PyTree, item: jax.Array) -> tuple[PyTree, None]:
-        (change, whole), (share, weight) = carry, item
+        (change, sums), (share, *weights) = carry, item
         change = scaled(dt, rate(t + share * dt, plus(u, scaled(share, change))))
-        return (change, plus(whole, scaled(weight, change))), None
+        sums = [plus(x, scaled(weight, change)) for x, weight in zip(sums, weights, strict=True)]
+        return (change, sums), None
 
     zero = jax.tree.map(jnp.zeros_like, u)
-    (last, whole), _ = lax.scan(stage, (zero, zero), jnp.array(_STAGES, dt.dtype))
-    end = plus(u, whole)
-    return end, scaled(1 / 6, minus(last, scaled(dt, rate(t + dt, end))))
+    (_, (whole, aside, error)), _ = lax.scan(
+        stage, (zero, [zero] * 3), jnp.array(_STAGES, dt.dtype)
+    )
+    return plus(u, whole), plus(error, scaled(16 / 3 * dt, rate(t + 0.75 * dt, plus(u, aside))))

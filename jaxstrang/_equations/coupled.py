@@ -81,6 +81,7 @@ class Coupled(Dynamics):
     density: TracedFunction | None
     rates: FunctionOfTime | None
     disturbance: Fields | None  # The modes of one that holds a little of each.
+    is_coupled = True
 
     def each(self, function: Callable[..., PyTree], *fields: Fields) -> Fields:
         """function(part, *entries) for each field. An entry that a dict lacks is None."""

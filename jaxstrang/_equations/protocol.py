@@ -120,6 +120,7 @@ class Dynamics(abc.ABC):
 
     grid: Grid
     varies: ClassVar[bool] = False  # Then a method must ask what holds `at` each time.
+    is_coupled: ClassVar[bool] = False  # Then `damping` leaves out what fields do to each other.
 
     @abc.abstractmethod
     def linear_part(self) -> PyTree:

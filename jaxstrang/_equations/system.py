@@ -205,9 +205,8 @@ def _naming_fields(function: str, like: _Shapes) -> Iterator[None]:
     try:
         yield
     except KeyError as error:
-        raise ValueError(
-            f"{function} asks for {error}, but the fields are {list(like)}."
-        ) from error
+        text = f"{function} fails on the key {error}. Its u has the fields {list(like)}."
+        raise ValueError(text) from error
 
 
 def _is_real(result: object, shapes: list[tuple[int, ...]]) -> bool:

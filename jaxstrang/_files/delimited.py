@@ -15,11 +15,11 @@ def read_table(request: Request) -> Stored:
     named = bool(rows) and _are_names(rows[0].cells)
     names, body = (rows[0].cells, rows[1:]) if named else (commented, rows)
     is_plain = all(len(x.cells) == len(body[0].cells) and all(map(is_value, x.cells)) for x in body)
-    if body and is_plain and request.header is not False:
+    if body and is_plain and request.header is None:
         table = _numbers(request, body)
         field = from_points(request, names if len(names) == table.shape[1] else [], table)
         if field is not None:
-            return Stored(field)
+            return field
     if request.variable is not None:
         raise Refusal(
             f"it has no columns x and y, so variable={request.variable!r} has no meaning."

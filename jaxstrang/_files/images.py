@@ -68,8 +68,9 @@ def read_tiff(request: Request) -> Stored:
     field = grey.reshape(*(n for _, n in kept), *grey.shape[-2:])[..., ::-1, :].T
     marks = {field.ndim - 1 - i: _MARKS[axis] for i, (axis, _) in enumerate(kept) if axis in _MARKS}
     # Pages that say nothing of themselves are z, unless the user picks among them.
-    is_bare = kept and not marks and request.frame is not None
-    return Stored(field, {field.ndim - 1: "page"} if is_bare else marks)
+    if request.frame is None or marks:
+        return Stored(field, marks)
+    return Stored(np.atleast_3d(field), {max(field.ndim, 3) - 1: "page"})
 
 
 @contextlib.contextmanager
@@ -89,8 +90,8 @@ def _refusing_logged_errors() -> Iterator[None]:
 def _upright(image: Any, pixels: np.ndarray) -> Stored:
     """The field, from the colours of a picture in the order in which they are stored."""
     pixels = np.atleast_3d(pixels)
-    if image.mode == "P" and _is_look_up_table(palette := np.reshape(image.getpalette(), (-1, 3))):
-        pixels = np.dstack([_indices(palette, pixels[..., :3]), pixels[..., 3:]])
+    if image.mode == "P" and _is_look_up_table(np.reshape(image.getpalette(), (-1, 3))):
+        pixels = np.dstack([np.asarray(image), pixels[..., 3:]])
     grey, turn = _grey(pixels), image.getexif().get(ExifTags.Base.Orientation, 1)
     grey = grey.T if turn in (5, 6, 7, 8) else grey
     mirrored = [axis for axis, turns in enumerate([(3, 4, 7, 8), (2, 3, 6, 7)]) if turn in turns]
@@ -102,16 +103,6 @@ def _is_look_up_table(palette: np.ndarray) -> bool:
     steps = abs(np.diff(palette.astype(int), axis=0)).max(1, initial=0)
     is_ramp = len(palette) >= 16 and steps.max() <= max(24, 512 / len(palette))
     return bool(is_ramp and np.ptp(palette, axis=1).any())
-
-
-def _indices(palette: np.ndarray, colours: np.ndarray) -> np.ndarray:
-    codes, first, counts = np.unique(
-        palette @ (65536, 256, 1), return_index=True, return_counts=True
-    )
-    places = np.searchsorted(codes, colours @ (65536, 256, 1))
-    if counts[places].max() > 1:
-        raise Refusal("its look-up table gives several values one colour. Save it as a TIFF.")
-    return first[places]
 
 
 def _as_shown(page: tifffile.TiffPage, pixels: np.ndarray) -> np.ndarray:

@@ -4,67 +4,63 @@ import re
 
 import numpy as np
 
-from jaxstrang._files.request import Refusal, Request
+from jaxstrang._files.request import Refusal, Request, Stored, marks_of
 
 _AXES = {"x": 0, "y": 1, "z": 2, "points:0": 0, "points:1": 1, "points:2": 2}
-_ROW_NUMBERS = {"", "id", "index", "i", "j", "k", "node", "point id"}
+_ROW_NUMBERS = {"", "id", "index", "node", "point id"}
 
 
-def from_points(request: Request, names: list[str], table: np.ndarray) -> np.ndarray | None:
+def from_points(request: Request, names: list[str], table: np.ndarray) -> Stored | None:
     """The field, or None if the table is not of that kind. `names` may be empty."""
-    if not names:
-        return _unnamed(table)
-    plain = [re.sub(r"\s*[(\[].*[)\]]$", "", name).lower() for name in names]
-    axes = sorted(
-        (i for i, name in enumerate(plain) if name in _AXES), key=lambda i: _AXES[plain[i]]
-    )
-    values = [i for i, name in enumerate(plain) if i not in axes and name not in _ROW_NUMBERS]
-    if not values and len(axes) == 3:  # A height z over x and y.
+    plain = [re.sub(r"\s*[(\[].*[)\]]$", "", name) for name in names]  # Without units.
+    lower = [name.lower() for name in plain]
+    axes = sorted((i for i, x in enumerate(lower) if x in _AXES), key=lambda i: _AXES[lower[i]])
+    if len(axes) < 2:
+        return _by_lattice(plain, table)
+
+    def numbers_rows(i: int) -> bool:
+        return lower[i] in _ROW_NUMBERS and len(np.unique(table[:, i])) == len(table)
+
+    values = [i for i in range(len(names)) if i not in axes and not numbers_rows(i)]
+    if not values and len(axes) == 3 and np.ptp(table[:, axes[2]]):  # A height z over x and y.
         values = [axes.pop()]
-    if not values or len(axes) < 2:
+    if not (values := values or [i for i in range(len(names)) if i not in axes]):
         return None
-    spelt = {
-        names[i]
-        if plain.count(plain[i]) > 1 or request.variable == names[i]
-        else names[i][: len(plain[i])]: i
-        for i in values
-    }
-    try:
-        places = _places(table[:, axes])
-    except Refusal:
-        if request.header:
-            return None
-        raise
-    shape = places.max(0) + 1
-    return _scattered(
-        places, table[:, spelt[request.choose(dict.fromkeys(spelt, tuple(shape.tolist())))]]
-    )
+    columns = {names[i] if request.variable == names[i] else plain[i]: i for i in values}
+    if len(columns) < len(values):
+        raise Refusal(f"two of its columns have one name: {names}. Rename one.")
+    places = _places(table[:, axes])
+    chosen = request.choose(dict.fromkeys(columns, (places.max(0) + 1).tolist()))
+    return Stored(_scattered(places, table[:, columns[chosen]]))
 
 
-def _unnamed(table: np.ndarray) -> np.ndarray | None:
-    """Only a whole lattice in all columns but the last, which no field is by chance."""
+def _by_lattice(names: list[str], table: np.ndarray) -> Stored | None:
+    """Only a whole grid in all columns but the last, which no field is by chance."""
     if table.shape[1] not in (3, 4) or len(table) < 9:
         return None
     try:
         places = _places(table[:, :-1])
     except Refusal:
         return None
-    is_whole = np.prod(shape := places.max(0) + 1) == len(table) and (shape > 1).sum() > 1
-    return _scattered(places, table[:, -1]) if is_whole else None
+    if np.prod(shape := places.max(0) + 1) != len(table) or (shape > 1).sum() < 2:
+        return None
+    marks = marks_of([[name] for name, n in zip(names, shape, strict=False) if n > 1])
+    return Stored(_scattered(places, table[:, -1]), marks)
 
 
 def _places(coordinates: np.ndarray) -> np.ndarray:
-    """The indices of each point in a uniform grid."""
+    """The indices of each point in a uniform grid, of which they fill at least half."""
     advice = "Interpolate them to one, or pass header=True to read the table as it is."
     uneven = Refusal(f"its columns of coordinates do not form a uniform grid. {advice}")
     if not np.isfinite(coordinates).all():
         raise uneven
     offsets, lengths = coordinates - coordinates.min(0), np.ptp(coordinates, axis=0)
     gaps = np.diff(np.sort(offsets, axis=0), axis=0)
-    steps = (gaps > 0.25 * gaps.max(0, initial=0)).sum(0)  # The others are round-off.
+    is_step = gaps > 0.01 * gaps.max(0, initial=0)  # The others are round-off.
+    steps = np.round(gaps / gaps.min(0, where=is_step, initial=np.inf)).sum(0)
     positions = offsets * steps / np.where(steps, lengths, 1)
     places = np.round(positions).astype(int)
-    if abs(positions - places).max() > 0.05 or np.prod(steps + 1.0) > 4 * len(places):
+    if abs(positions - places).max() > 0.05 or np.prod(steps + 1) > 2 * len(places):
         raise uneven
     if len(np.unique(places, axis=0)) < len(places):
         raise Refusal("it gives some points more than once. Keep the rows of one time or run.")

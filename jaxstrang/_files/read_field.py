@@ -52,7 +52,8 @@ def read_field(
             read as a table. Each may be gzipped.
         variable: Which array or column, in a file that holds several.
         value_range: The file's values `(low, high)` that become −1 and 1.
-        header: Whether a table's first row is labels, where that cannot be told.
+        header: Whether a table's first row is labels, where that cannot be told. With
+            either value, columns of x, y and a value stay a table.
         max_cells: A file that declares more cells than this is refused before it is read.
         frame: An index or a slice of the axis that the file marks as time or channel, or of the
             pages of a plain TIFF; a tuple of them if it marks several. The frames of a slice lie

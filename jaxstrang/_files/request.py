@@ -10,7 +10,7 @@ import numpy as np
 
 Frame = int | slice | tuple[int | slice, ...] | None
 
-_TIMES = ("t", "time", "times", "frame", "frames", "step", "steps")
+_TIMES = ("t", "ts", "tt", "time", "times", "frame", "frames", "step", "steps")
 _CHANNELS = ("channel", "channels", "band", "component")
 
 
@@ -32,10 +32,11 @@ def marks_of(names: Sequence[Sequence[str]]) -> dict[int, str]:
 
 
 def time_beside(shape: Sequence[int], others: Mapping[str, Sequence[int]]) -> dict[int, str]:
-    """A list of times marks the first axis of an array, or else the last, if it is as long."""
+    """A list of times marks the first or the last axis of an array, if that is as long."""
     counts = [math.prod(x) for name, x in others.items() if name.split("/")[-1].lower() in _TIMES]
     ends = [0, len(shape) - 1] if len(shape) > 1 else []
-    return dict.fromkeys([axis for axis in ends if shape[axis] in counts][:1], "time")
+    ends = [axis for axis in ends if shape[axis] in counts]
+    return dict.fromkeys(ends, "time" if len(ends) == 1 else "perhaps time")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,6 +9,8 @@ from jaxstrang._files.dataset import FORMAT_KEY, VARIABLES_KEY
 from jaxstrang._files.netcdf import open_file
 from jaxstrang._files.request import Request, Stored, marks_of
 
+_MASKS = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
+
 
 def read_netcdf(request: Request) -> Stored:
     with open_file(request.path) as file:
@@ -26,6 +28,8 @@ def read_netcdf(request: Request) -> Stored:
                 return _of_a_run(request, {key: file[name] for key, name in names.items()})
         variable = candidates[request.choose({k: x.shape for k, x in candidates.items()})]
         names = [_names_of(axis, file.variables.get(axis)) for axis in variable.dimensions]
+        if variable.dtype.kind == "u" and not _MASKS & set(variable.ncattrs()):
+            variable.set_auto_mask(False)  # The default fill value is a camera's white.
         return Stored(_filled(variable[...]), marks_of(names))
 
 

@@ -11,7 +11,9 @@ try:
     from vtkmodules import vtkCommonCore, vtkCommonExecutionModel, vtkIOLegacy, vtkIOXML
     from vtkmodules.util.numpy_support import vtk_to_numpy
 except ImportError as error:
-    raise ImportError('Reading a VTK file needs the extra: pip install "jaxstrang[vtk]"') from error
+    raise ImportError(
+        "Reading a VTK file needs the extra jaxstrang[vtk]: pip install vtk"
+    ) from error
 
 
 def read_vtk(request: Request) -> Stored:

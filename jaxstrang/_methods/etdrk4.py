@@ -1,6 +1,7 @@
 """Exponential time differencing."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 from jaxstrang._base import Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import everywhere, pytree
-from jaxstrang._base.vectors import minus, plus, scaled
+from jaxstrang._base.vectors import minus, plus, scaled, size_of
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Linear
 from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
@@ -88,7 +89,10 @@ class _ETDRK4(Scheme):
             first = drive(modes, 0, u)
             midway = each(_Weights.half_step, modes, first)
             second = drive(midway, 0.5)
-            third = drive(each(_Weights.half_step, modes, second), 0.5)
+            third = drive(again := each(_Weights.half_step, modes, second), 0.5)
+            if dynamics.is_coupled:
+                guesses = modes, midway, again, each(_Weights.half_step, modes, third)
+                stable.append(jax.tree.map(_settles, *guesses))
             ahead = jax.tree.map(lambda first, third: 2 * third - first, first, third)
             fourth = drive(each(_Weights.half_step, midway, ahead), 1)
             modes = each(_Weights.whole_step, modes, first, second, third, fourth)
@@ -120,6 +124,18 @@ class _ETDRK4(Scheme):
 
 def _all(*conditions: jax.Array) -> jax.Array:
     return functools.reduce(operator.and_, conditions)
+
+
+def _settles(*guesses: jax.Array) -> jax.Array:
+    """Whether guesses at the middle of a step do not swing ever wider, as unstable ones do."""
+    unit, noise = size_of(guesses[0].real), 100 * jnp.finfo(guesses[0].dtype).eps
+    first, second, third = (scale_modes(1 / unit, b - a) for a, b in itertools.pairwise(guesses))
+
+    def swings(before: jax.Array, after: jax.Array) -> jax.Array:
+        back = -(before.conj() * after).real.sum()
+        return back > _STABILITY_LIMIT / 2 * (before.conj() * before).real.sum() + noise**2
+
+    return ~(swings(first, second) & swings(second, third))
 
 
 class _Weights:

@@ -110,7 +110,7 @@ def unknowns(initial: Mapping[str, PyTree], bounds: PyTree, nuisance: Collection
     """Check the user's start and bounds."""
     checks.require_type("initial", initial, Mapping, '{"eps": 0.1}')
     checks.require_type("bounds", bounds, Mapping | None, '{"eps": (0, 1)}')
-    nuisance = [nuisance] if isinstance(nuisance, str) else list(nuisance)
+    nuisance = [nuisance] if isinstance(nuisance, str) else list(nuisance or ())
     if strangers := [key for key in nuisance if key not in initial]:
         raise ValueError(f"nuisance names {strangers}, but initial has only {list(initial)}.")
     if not initial:
@@ -137,7 +137,7 @@ def unknowns(initial: Mapping[str, PyTree], bounds: PyTree, nuisance: Collection
         found.layout[key] = tree, slots
     if unused:
         names = sorted("/".join(map(str, place)) for place in unused)
-        raise ValueError(f"bounds names {names}, but initial has only {found.labels}.")
+        raise ValueError(f"bounds names {names}, but initial has only the arrays {found.labels}.")
     return found
 
 

@@ -40,10 +40,8 @@ class Variable:
         return jnp.where(near, self.start + jnp.expm1(small) / crowding, far)
 
     def unit(self) -> float:
-        """The size of z. An unbounded array is searched as it is, and so has a size of its own."""
-        return (
-            (float(abs(self.start).max()) or 1.0) if self._is_unbounded and self.start.ndim else 1.0
-        )
+        """The size of z. An unbounded array is searched as it is, and so may be far above 1."""
+        return max(float(abs(self.start / self._scale).max()), 1) if self._is_unbounded else 1
 
     @property
     def _is_unbounded(self) -> bool:

@@ -25,13 +25,16 @@ class Verdict:
     correlation: np.ndarray | None = None
 
 
-def is_at_minimum(curvature: Curvature | None, *, strictly: bool) -> bool:
-    """The strict test ends a search. One that has ended otherwise need pass only the other."""
+def is_at_minimum(curvature: Curvature | None, *, strictly: bool, stuck: bool = False) -> bool:
+    """The strict test ends a search. One that has ended otherwise need pass only the other.
+
+    One that is `stuck` may have met the round-off of a long computation.
+    """
     if curvature is None:
         return False
     # Many unknowns share this distance, and each further digit costs them many iterations.
     near, far = (0.1, 1) if curvature.eliminated else (1e-3, 0.1)
-    return curvature.within(*((near, 10) if strictly else (far, 1000)))
+    return curvature.within(near if strictly else far, 1000 if stuck else 10)
 
 
 def judge(
@@ -100,7 +103,7 @@ def judge(
 def _why_not_converged(
     objective: Objective, point: Point, curvature: Curvature | None, spent: bool
 ) -> str:
-    if is_at_minimum(curvature, strictly=False):
+    if is_at_minimum(curvature, strictly=False, stuck=not spent):
         return ""
     if curvature is not None:
         unknowns, step = objective.unknowns, curvature.step @ curvature.basis
