@@ -137,20 +137,22 @@ def spots_by_exponax(u0, end, *, dt, order):
 
 
 def compare(title, u0, end, exact, contenders):
+    jax.block_until_ready(exact)
     heading(f"{title}, to t = {end:g}", "Solver", "setting", "s", "rms error")
-    for name, solver, settings in contenders:
+    calls, times, errors = [], [], []
+    for _, solver, settings in contenders:
         if solver is by_py_pde:
-            call = by_py_pde(u0, end, **settings)
+            calls.append(by_py_pde(u0, end, **settings))
         else:
             run = jax.jit(functools.partial(solver, end=end, **settings))
-            call = functools.partial(run.lower(u0).compile(), u0)
+            calls.append(functools.partial(run.lower(u0).compile(), u0))
         found = []
-        time = seconds(lambda call=call, found=found: found.append(call()) or found)
-        time = race([call], 7)[0] if time < 3 else time
-        shown = ", ".join(
-            f"{key} = {np.round(x, 5)}" for key, x in settings.items() if key != "method"
-        )
-        row(name, shown, time, float(jnp.sqrt(((found[0] - exact) ** 2).mean())))
+        times.append(seconds(lambda found=found: found.append(calls[-1]()) or found))
+        errors.append(float(jnp.sqrt(((found[0] - exact) ** 2).mean())))
+    times = race(calls) if max(times) < 3 else times
+    for (name, _, settings), time, error in zip(contenders, times, errors, strict=True):
+        shown = (f"{key} = {np.round(x, 5)}" for key, x in settings.items() if key != "method")
+        row(name, ", ".join(shown), time, error)
 
 
 def ripening_start(grid=BOX):
@@ -180,11 +182,10 @@ def ripening():
 
 def reaction():
     u0 = jnp.stack(list(gray_scott.start(*gray_scott.GRID.coords()).values()))
-    contenders = [("jaxstrang Implicit", spots, {"tol": 1e-4, "method": js.Implicit()})]
+    contenders = []
     for dt in (8, 5, 2):
         contenders.append(("jaxstrang ETDRK4", spots, {"dt": dt, "method": js.ETDRK4()}))
         contenders.append(("exponax ETDRK4", spots_by_exponax, {"dt": dt, "order": 4}))
-    contenders.append(("exponax ETDRK2", spots_by_exponax, {"dt": 2, "order": 2}))
     exact = spots_by_exponax(u0, 2000, dt=0.5, order=4)
     compare("Gray-Scott, 128², spectral", u0, 2000, exact, contenders)
 

@@ -19,9 +19,8 @@ def pictures(p):
 
 
 def roughness(p):
-    """Blur hides the first frame's fine detail, so say that there is little: Δ²u of about 100."""
-    bending = js.calculus.apply(GRID, js.Symbol(lambda k2: k2**2), p["first"])
-    return ((bending / 100) ** 2).sum() / 2
+    """Blur hides the first frame's fine detail, so say that there is little: a Δu of about 5."""
+    return ((js.calculus.laplacian(GRID, p["first"]) / 5) ** 2).sum() / 2
 
 
 def recovered(seed=0):

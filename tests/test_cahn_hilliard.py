@@ -65,14 +65,15 @@ def test_the_spectral_flux_is_the_derivative_that_calculus_gives(boundary):
 @pytest.mark.slow
 @pytest.mark.parametrize("mobility", [1.0, degenerate], ids=["constant", "degenerate"])
 def test_a_deep_quench_from_the_bounds_keeps_them_and_the_mean(mobility):
-    x, y = SQUARE.coords()
+    grid = js.Grid((21, 64), bounds=[(0, 8), (0, 24)], boundary=SQUARE.boundary)
+    x, y = grid.coords()
     u0 = np.clip(2 * np.cos(np.pi * x / 8) * np.sin(np.pi * y / 12) + 0.3, -1, 1)
     for theta in (0.15, 0.6):
         equation = js.CahnHilliard(eps=1, potential=js.Logarithmic(theta=theta), mobility=mobility)
-        run = js.solve(equation, SQUARE, u0, [0, 0.01, 1, 30], tol=1e-3).check()
+        run = js.solve(equation, grid, u0, [0, 0.01, 1, 30], tol=1e-3).check()
         assert abs(run.us).max() <= 1
         assert_allclose(run.us.mean((1, 2)), u0.mean(), rtol=0, atol=1e-15)
-        assert (np.diff(js.energy(equation, SQUARE, run.us)) < 0).all()
+        assert (np.diff(js.energy(equation, grid, run.us)) < 0).all()
 
 
 @pytest.mark.slow

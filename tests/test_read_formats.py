@@ -222,6 +222,8 @@ def test_points_may_be_missing_but_not_scattered_or_repeated(tmp_path):
     assert_array_equal(js.read_field(path), [7, 7, np.nan, 8])
     for text, cause in {
         "x,y,u\n0,0,1\n0.3,1,2\n1,0,3\n": "uniform grid.*header=True",
+        "x,y,u\n0,0,1\n0,NaN,2\n": "point 2 lacks a coordinate",
+        "about 1,0.5,2\n3,4,5\n": "line 1 holds 'about 1'",
         "x,y,u\n0,0,1\n0,0,2\n1,1,3\n": "more than once",
         points("vuxyz"): "several variables.*'v'",
     }.items():

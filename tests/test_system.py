@@ -229,8 +229,8 @@ def test_a_batch_has_its_last_fields_and_a_sweep_names_them():
 
     batch = jax.vmap(run)(np.array([0.1, 0.2]))
     assert_array_equal(batch.final["c"], batch.us["c"][:, -1])
-    swept = js.sweep(lambda kappa: {"last": run(kappa).final}, {"kappa": [0.1, 0.2]})
-    assert_allclose(swept["last_c"], batch.final["c"])
+    swept = js.sweep(lambda kappa: run(kappa).final, {"kappa": [0.1, 0.2]})
+    assert_allclose(swept["c"], batch.final["c"])
 
 
 @pytest.fixture(scope="module")

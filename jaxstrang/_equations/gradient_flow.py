@@ -166,15 +166,19 @@ class GradientFlow(Dynamics):
         """A picture's 0 and 1 are seldom meant as the top of the barrier and one phase."""
         if checks.is_traced(largest, self.bulk.potential) or float(largest) not in (1, 255, 65535):
             return True
+        if not isinstance(u := checks.known(u), np.ndarray):
+            return True  # Other processes hold parts of it.
         with jax.ensure_compile_time_eval():
-            zeros, ones = (int((u == x).sum()) for x in (0, float(largest)))
             low, high = map(np.max, self.bulk.potential.bounds)
+        zeros, ones = np.count_nonzero(u == 0), np.count_nonzero(u == largest)
+        # Not a few marked cells, nor noise.
         is_picture = zeros + ones == u.size and min(zeros, ones) >= max(8, u.size / 100)
+        is_picture = is_picture and np.count_nonzero(np.diff(u)) < u.size / 3
         text = (
             f"The field holds only 0 and {largest:g}, but the phases are {low:.3g} and {high:.3g}. "
             f"If it is a segmentation, read it with value_range=(0, {largest:g})."
         )
-        return doubt(is_picture and low < -high / 2 < 0, text, text.format)
+        return doubt(bool(is_picture and low < -high / 2 < 0), text, text.format)
 
     def _warn_if_thin(self) -> Bool:
         grid, axes = self.grid, halo.coupled_axes(self.grid)

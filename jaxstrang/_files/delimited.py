@@ -85,7 +85,7 @@ def _without_labels(rows: list[Row], header: bool | None) -> list[Row]:
     (line, top), body = rows[0], rows[1:]
     side = [row.cells[0] for row in body]
     is_titled = _are_names(top[:1]) and len(top) > 2 and all(map(is_number, top[1:]))
-    if is_titled and (header or _counts(top[1:]) or _are_coordinates(top[1:])):
+    if is_titled and (header or _counts(top[1:]) or _evenly_spaced(top[1:])):
         top = ["", *top[1:]]  # pandas puts the name of the index there.
     # Between spaces, an empty corner cell shows only as a short first row.
     named = _are_names(top)

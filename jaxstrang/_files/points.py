@@ -52,8 +52,8 @@ def _places(coordinates: np.ndarray) -> np.ndarray:
     """The indices of each point in a uniform grid, of which they fill at least half."""
     advice = "Interpolate them to one, or pass header=True to read the table as it is."
     uneven = Refusal(f"its columns of coordinates do not form a uniform grid. {advice}")
-    if not np.isfinite(coordinates).all():
-        raise uneven
+    if (lacking := np.argwhere(~np.isfinite(coordinates))).size:
+        raise Refusal(f"point {lacking[0, 0] + 1} lacks a coordinate. Mend or remove its row.")
     offsets, lengths = coordinates - coordinates.min(0), np.ptp(coordinates, axis=0)
     gaps = np.diff(np.sort(offsets, axis=0), axis=0)
     is_step = gaps > 0.01 * gaps.max(0, initial=0)  # The others are round-off.

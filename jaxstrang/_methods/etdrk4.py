@@ -13,7 +13,7 @@ import numpy as np
 from jaxstrang._base import Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import everywhere, pytree
-from jaxstrang._base.vectors import minus, plus, scaled, size_of
+from jaxstrang._base.vectors import mean, minus, plus, scaled
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Linear
 from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
@@ -79,8 +79,9 @@ class _ETDRK4(Scheme):
                 t, u = now.t + share * dt, field(modes) if u is None else u
                 there = self.dynamics.at(t)
                 # Past the limit the error may also stay bounded, and look like an answer.
-                damping = there.damping(t, u)
-                stable.append(jax.tree.map(lambda rate: dt * rate < _STABILITY_LIMIT, damping))
+                if share == 0 or not dynamics.is_coupled:
+                    damping = there.damping(t, u)
+                    stable.append(jax.tree.map(lambda x: dt * x < _STABILITY_LIMIT, damping))
                 if not self.dynamics.varies:
                     return there.drive(t, u, dt)
                 change = scaled(dt, minus(Linear(there).rates(), linear.rates()))
@@ -128,12 +129,13 @@ def _all(*conditions: jax.Array) -> jax.Array:
 
 def _settles(*guesses: jax.Array) -> jax.Array:
     """Whether guesses at the middle of a step do not swing ever wider, as unstable ones do."""
-    unit, noise = size_of(guesses[0].real), 100 * jnp.finfo(guesses[0].dtype).eps
-    first, second, third = (scale_modes(1 / unit, b - a) for a, b in itertools.pairwise(guesses))
+    # The real and imaginary parts add up to Hartley's transform, which has the same norm.
+    waves = [x.real + x.imag for x in guesses]
+    first, second, third = (after - before for before, after in itertools.pairwise(waves))
+    noise = (100 * jnp.finfo(first.dtype).eps * waves[0]) ** 2
 
     def swings(before: jax.Array, after: jax.Array) -> jax.Array:
-        back = -(before.conj() * after).real.sum()
-        return back > _STABILITY_LIMIT / 2 * (before.conj() * before).real.sum() + noise**2
+        return -mean(before * (after + _STABILITY_LIMIT / 2 * before) + noise) > 0
 
     return ~(swings(first, second) & swings(second, third))
 

@@ -54,8 +54,9 @@ class Solution:
     @property
     def final(self) -> State:
         """The field at the last output time."""
-        batch = [slice(None)] * (np.ndim(self.ts) - 1)
-        return jax.tree.map(lambda us: us[(*batch, -1)], self.us)
+        if isinstance(self.us, dict):  # A stack has one more axis after that of time.
+            return jax.tree.map(lambda us: us[(*[slice(None)] * (self.ts.ndim - 1), -1)], self.us)
+        return self.us[(..., -1, *[slice(None)] * self.grid.ndim)]
 
     @property
     def ok(self) -> jax.Array:

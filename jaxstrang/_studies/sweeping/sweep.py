@@ -37,8 +37,8 @@ def sweep(
     """Call `run(**combination)` for every combination of the parameters, on every device.
 
     Args:
-        run: A JAX function that returns a dict of arrays. It is traced, so its arguments are. A
-            dict within it, such as the fields of a `System`, gives variables named `<key>_<name>`.
+        run: A JAX function that returns a dict of arrays. It is traced, so its arguments are.
+            The `final` of a `System` is such a dict.
         parameters: A 1-D array of values for each argument. Integers stay integers.
         batch_size: How many members run at once, over all devices. By default as many as suit
             the cache of a CPU or the memory of an accelerator.
@@ -176,9 +176,7 @@ def _outputs(run: Callable[..., object], combination: dict[str, jax.Array]) -> d
     if not isinstance(returned, Mapping) or not all(isinstance(key, str) for key in returned):
         raise ValueError(f"run must return a dict of arrays, got {type(returned).__name__}.")
     outputs = {}
-    for key, value in _unnested(returned):
-        if key in outputs:
-            raise ValueError(f"{key!r} would name two things in the dataset. Rename the output.")
+    for key, value in returned.items():
         try:
             outputs[key] = jnp.asarray(value)
         except (TypeError, ValueError):
@@ -189,12 +187,6 @@ def _outputs(run: Callable[..., object], combination: dict[str, jax.Array]) -> d
     if ok.shape != () or ok.dtype != bool:
         raise ValueError(f'run must return one boolean as "ok", got {ok.dtype}{list(ok.shape)}.')
     return outputs
-
-
-def _unnested(outputs: Mapping[str, object]) -> Iterator[tuple[str, ArrayLike]]:
-    for key, value in outputs.items():
-        inner = _unnested(value) if isinstance(value, Mapping) else [("", value)]
-        yield from ((f"{key}_{name}" if name else key, x) for name, x in inner)  # type: ignore[misc]
 
 
 def _dimensions(swept: list[str], shapes: dict[str, jax.ShapeDtypeStruct]) -> dict[str, list[str]]:
