@@ -55,8 +55,8 @@ def test_a_grain_between_junctions_of_120_degrees_follows_von_neumanns_law():
 
 
 def test_the_mean_area_of_grains_grows_in_proportion_to_time():
-    ts = np.linspace(0, 120, 9)
-    areas = [grain_growth.mean_area(eta) for eta in grain_growth.grow(128, ts).us["eta"][2:]]
+    ts = np.linspace(0, 160, 9)
+    areas = [grain_growth.mean_area(eta) for eta in grain_growth.grow(192, ts).us["eta"][2:]]
     assert np.corrcoef(ts[2:], areas)[0, 1] > 0.99
     assert areas[-1] > 2 * areas[0]
 
