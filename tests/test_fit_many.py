@@ -102,6 +102,20 @@ def test_an_array_that_starts_tiny_is_not_held_back():
     assert result.iterations < 15
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_one_of_many_that_has_reached_its_bound_is_named(seed):
+    random = np.random.default_rng(seed)
+    matrix, truth = random.normal(size=(200, 40)), random.normal(size=40)
+    data, low = matrix @ truth + random.normal(0, 0.1, 200), truth[-1] + 0.1
+
+    def model(p):
+        return matrix @ jnp.append(p["c"], p["k"])
+
+    start = {"c": np.ones(39), "k": low + 1}
+    result = js.fit(model, start, data, sigma=0.1, bounds={"k": (low, None)})
+    assert "press k against a bound" in result.message
+
+
 def test_only_a_nuisance_may_rest_on_a_bound():
     matrix, data = linear_problem(40)
     low = np.linalg.lstsq(matrix, data)[0][1:].min() + 0.3

@@ -27,7 +27,7 @@ def curvature_at(objective: Objective, memory: Memory) -> Curvature | None:
         return point.curvature
     kept, sizes = unknowns.reported, objective.sizes(point.values)
     slopes = np.maximum(point.slopes, 1e-100)
-    gradient, variance = point.gradient / slopes, objective.noise.rough_variance(point.loss)
+    gradient, variance = point.value_gradient, objective.noise.rough_variance(point.loss)
     # A nuisance may rest on a bound. Nor need it go beyond its reach, as a network would for ever.
     bounded = np.isfinite([unknowns.limits("low"), unknowns.limits("high")]).any(0)
     barrier = (unknowns.nuisance & bounded) * abs(gradient) / slopes
@@ -51,9 +51,17 @@ def curvature_at(objective: Objective, memory: Memory) -> Curvature | None:
         left = np.append((whole - gains)[:-1], 5 * max(gains[-1], variance / 100))
         return latest <= _SETTLED * left
 
-    follow = ~kept * slopes
+    # In z, one that rests on a bound seems unable to move. The verdict must see that it would.
+    follow, unbarred = ~kept * slopes, np.zeros_like(slopes)
+    if (watched := bounded & ~kept & ~unknowns.nuisance).any():
+        diagonal = objective.diagonal(point)
+        np.divide(1, diagonal, out=unbarred, where=watched & (diagonal > 0))
+
+    def precondition(rows: np.ndarray) -> np.ndarray:
+        return follow * inverse(follow * rows) + unbarred * rows
+
     moves, gains, settled = _conjugate_gradients(
-        product, lambda rows: follow * inverse(follow * rows), -pull * ~kept, has_settled, objective
+        product, precondition, -pull * ~kept, has_settled, objective
     )
     # What the others can make up for entirely is not determined.
     absorbed = whole - gains <= 100 * objective.noise.precision**0.75 * whole

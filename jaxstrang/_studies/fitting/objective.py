@@ -18,15 +18,20 @@ _LONGEST_MOVE = 0.7
 
 @dataclasses.dataclass(frozen=True)
 class Point:
-    """A place where the loss is finite. `gradient` is in the free variables `z`."""
+    """A place where the loss is finite."""
 
     z: np.ndarray
     values: Leaves
     slopes: np.ndarray  # Of the values in z.
     prediction: PyTree
     loss: float
-    gradient: np.ndarray
+    value_gradient: np.ndarray
     curvature: Curvature | None  # With few unknowns it comes at no cost.
+
+    @functools.cached_property
+    def gradient(self) -> np.ndarray:
+        """In the free variables."""
+        return self.value_gradient * self.slopes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +63,7 @@ class Objective:
             loss, gradient = curvature.loss, curvature.gradient
         if not np.isfinite([float(loss), gradient @ slopes]).all():
             return None
-        return Point(
-            flat(free), values, slopes, prediction, float(loss), gradient * slopes, curvature
-        )
+        return Point(flat(free), values, slopes, prediction, float(loss), gradient, curvature)
 
     def sizes(self, values: Leaves) -> np.ndarray:
         """The order of magnitude of each unknown."""
