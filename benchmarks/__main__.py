@@ -8,8 +8,6 @@ import re
 import subprocess
 import sys
 
-import jax
-
 BENCHMARKS = [
     *["fast_path", "matrix", "choice", "scaling", "gradients", "sweeps", "large"],
     *["work_precision", "adaptive", "cahn_hilliard", "systems", "keywords", "explorer"],
@@ -28,6 +26,8 @@ if __name__ == "__main__":
     installed = {d.name: d.version for d in importlib.metadata.distributions()}
     versions = ", ".join(f"{name} {installed[name]}" for name in sorted(PACKAGES & set(installed)))
     print(f"Python {platform.python_version()}, {versions}")
-    print(f"{processor()}, {os.cpu_count()} cores, {jax.devices()}", flush=True)
-    for name in sys.argv[1:] or BENCHMARKS:
-        subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+    print(f"{processor()}, {os.cpu_count()} cores", flush=True)
+    # That of the GPU runs alone, and takes arguments.
+    alone = sys.argv[1:2] == ["gpu"]
+    for name, *arguments in [sys.argv[1:]] if alone else zip(sys.argv[1:] or BENCHMARKS):
+        subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *arguments], check=True)

@@ -63,6 +63,9 @@ def work(js):
     def log(theta):
         return js.Logarithmic(theta=theta)
 
+    def deep(theta):
+        return log(theta / 5)
+
     def custom(theta):
         return js.CustomPotential(lambda u: theta * (u**2 - 1) ** 2, bounds=(-1, 1))
 
@@ -75,6 +78,7 @@ def work(js):
         return lambda: js.sweep(lambda eps: {"u": solve(eps)[-1]}, values)["u"].values
 
     large, medium, exact = (512, 512), (256, 256), js.Strang(reaction=js.ExactFlow())
+    ramp = jnp.broadcast_to(jnp.linspace(0, 0.5, 512), large)
     equation, grid, u = (
         js.AllenCahn(eps=0.03, potential=log(0.25)),
         js.Grid(large),
@@ -92,6 +96,8 @@ def work(js):
         "logarithmic, 512²": run(large, 1, potential=log),
         "logarithmic, 32²": run((32, 32), 100, 0.3, log),
         "logarithmic, exact flow": run(large, 1, potential=log, method=exact),
+        "logarithmic, deep quench, exact flow": run(large, 0.05, potential=deep, method=exact),
+        "logarithmic, θ as a field": run(large, 0.4, potential=lambda theta: log(theta + ramp)),
         "custom, 512²": run(large, 1, potential=custom),
         "201 outputs, 64²": run((64, 64), 20, 0.1, ts=201),
         "extrapolated": run(medium, 4, method=js.Extrapolated(), dt=0.1),

@@ -1,71 +1,25 @@
 """The default path against the paper's scheme typed plainly into JAX."""
 
 import functools
-import statistics
-import subprocess
-import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 import jaxstrang as js
-from benchmarks.timing import heading, race, row, seconds
+from benchmarks import plain
+from benchmarks.plain import TAU
+from benchmarks.timing import heading, race, row
 
-SIZE, TAU, STEPS, A = 512, 0.01, 200, 1 + np.sqrt(2) / 2
+SIZE, STEPS = 512, 200
 GRID = js.Grid((SIZE, SIZE))
 
 
-def closed_form(v):
-    return jnp.exp(TAU) * v / jnp.sqrt(1 + jnp.expm1(2 * TAU) * v**2)
-
-
-def plain_prrk(theta):
-    phase = lax.fori_loop(0, 100, lambda _, u: jnp.tanh(u / theta), 1.0)
-
-    def force(u):
-        return u - theta * jnp.arctanh(u)
-
-    def stage(right_side):
-        def improve(carry):
-            u, _ = carry
-            move = (u - A * TAU * force(u) - right_side) / (1 - A * TAU * (1 - theta / (1 - u**2)))
-            return u - move, abs(move).max()
-
-        start = jnp.sign(right_side) * phase
-        return lax.while_loop(lambda carry: carry[1] > 1e-12, improve, (start, jnp.inf))[0]
-
-    def react(v):
-        first = force(stage(v))
-        return v + TAU / 2 * (first + force(stage(v + (1 - 2 * A) * TAU * first)))
-
-    return react
-
-
-@jax.jit
-def plain(u, eps, theta):
-    """One real FFT pair per step, and Newton in u from u*."""
-    second_difference = (2 * np.cos(2 * np.pi * np.fft.fftfreq(SIZE)) - 2) / GRID.spacing[0] ** 2
-    half = jnp.exp(
-        eps**2 * TAU / 2 * (second_difference[:, None] + second_difference[: SIZE // 2 + 1])
-    )
-    whole = half**2
-    react = closed_form if theta is None else plain_prrk(theta)
-
-    def diffuse(u, factor):
-        return jnp.fft.irfft2(factor * jnp.fft.rfft2(u), u.shape)
-
-    u, _ = lax.scan(
-        lambda u, _: (diffuse(react(u), whole), None), diffuse(u, half), length=STEPS - 1
-    )
-    return diffuse(react(u), half)
-
-
-def solve(u, eps, theta, steps=STEPS):
+def solve(u, eps, theta):
     potential = js.DoubleWell() if theta is None else js.Logarithmic(theta=theta)
     return js.solve(
-        js.AllenCahn(eps=eps, potential=potential), GRID, u, [0, steps * TAU], dt=TAU
+        js.AllenCahn(eps=eps, potential=potential), GRID, u, [0, STEPS * TAU], dt=TAU
     ).us
 
 
@@ -79,10 +33,27 @@ def run_with(potential):
     return lambda: js.solve(equation, GRID, u0, [0, STEPS * TAU], dt=TAU).us
 
 
-def first_solve(theta):
-    """Tracing, lowering and compiling, as the first call in a new process less the second."""
-    call = functools.partial(solve, disc(), 0.01, theta, steps=1)
-    print(seconds(call) - seconds(call))
+def reactions():
+    """A step with each way to the logarithmic reaction, in steps of the paper's own."""
+    u0 = js.initial.noise(GRID, 0, amplitude=0.2, correlation_length=0.1)
+
+    def run(theta, dt, reaction=None, steps=100):
+        equation = js.AllenCahn(eps=0.001 / dt**0.5, potential=js.Logarithmic(theta=theta))
+        method = js.Strang(reaction=reaction)
+        return lambda: js.solve(equation, GRID, u0, [0, steps * dt], dt=dt, method=method).us
+
+    exact, looser = js.ExactFlow(), js.ExactFlow(tol=1e-10)
+    cases = {
+        "PRRK, θ = 0.25": run(0.25, TAU),
+        **{f"ExactFlow, θ = {x}": run(x, TAU, exact) for x in (0.25, 0.1, 0.05, 0.02)},
+        **{f"ExactFlow, θ = {x}, τ = 1": run(x, 1, exact) for x in (0.25, 0.02)},
+        **{f"ExactFlow, θ = {x}, τ = 10": run(x, 10, looser) for x in (0.6, 0.25, 0.02)},
+        "PRRK, θ as a field": run(0.25 + GRID.coords()[0] / 13 + 0 * u0, TAU),
+    }
+    heading(f"100 steps at {SIZE}², each with the same stencil", "Reaction", "in PRRK steps")
+    times = race(list(cases.values()), rounds=5)
+    for name, time in zip(cases, times, strict=True):
+        row(name, time / times[0])
 
 
 if __name__ == "__main__":
@@ -95,9 +66,8 @@ if __name__ == "__main__":
         ("double well, ε = 0.01", 0.01, None),
         ("double well, ε = 0.1", 0.1, None),
     ]:
-        calls = [
-            functools.partial(f, jnp.asarray(disc()), *parameters) for f in (plain, jax.jit(solve))
-        ]
+        solvers = functools.partial(plain.run, steps=STEPS), jax.jit(solve)
+        calls = [functools.partial(f, jnp.asarray(disc()), *parameters) for f in solvers]
         theirs, ours = (1e3 * t / STEPS for t in race(calls, rounds=3 if parameters[1] else 7))
         row(name, theirs, ours, theirs / ours, float(abs(calls[0]() - calls[1]()[-1]).max()))
 
@@ -106,11 +76,5 @@ if __name__ == "__main__":
     for potential, time in zip(potentials, race(list(map(run_with, potentials))), strict=True):
         row(type(potential).__name__, 1e3 * time / STEPS)
 
-    heading("The first solve of a process, median of 5", "Potential", "compilation, s")
-    for name, theta in [("double well", None), ("logarithmic", 0.25)]:
-        command = [
-            sys.executable,
-            "-c",
-            f"import benchmarks.fast_path as b; b.first_solve({theta})",
-        ]
-        row(name, statistics.median(float(subprocess.check_output(command)) for _ in range(5)))
+    warnings.simplefilter("ignore", js.JaxstrangWarning)  # Some of these interfaces are thin.
+    reactions()

@@ -21,16 +21,12 @@ def race(calls, rounds=7):
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]
 
 
-def heading(title, *columns):
-    print(f"\n{title}\n")
-    row(*columns)
-    row(*["---"] * len(columns))
+def heading(title, *columns, file=None):
+    print(f"\n{title}\n", file=file)
+    row(*columns, file=file)
+    row(*["---"] * len(columns), file=file)
 
 
-def row(*cells):
-    print(
-        "|",
-        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
-        "|",
-        flush=True,
-    )
+def row(*cells, file=None):
+    shown = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print("|", " | ".join(shown), "|", file=file, flush=True)

@@ -30,9 +30,8 @@ def test_flow_matches_an_ode_solver(theta, tau):
     assert_allclose(react(single, tau, theta).final, expected, atol=3e-6)
 
 
-@pytest.mark.parametrize(
-    ("theta", "tau"), [(0.25, 1e-4), (0.25, 0.03), (0.25, 0.1), (0.6, 0.03), (0.6, 3), (0.99, 3)]
-)
+@pytest.mark.parametrize("theta", [0.02, 0.05, 0.1, 0.25, 0.6, 0.99, 1.3])
+@pytest.mark.parametrize("tau", [1e-4, 0.03, 1, 10])
 def test_a_table_is_used_and_agrees_with_the_pointwise_flow_everywhere(theta, tau):
     assert not gives_way(js.ExactFlow(), theta, tau)
     v = np.concatenate(
@@ -42,8 +41,8 @@ def test_a_table_is_used_and_agrees_with_the_pointwise_flow_everywhere(theta, ta
     assert_allclose(react(v, tau, theta).final, plain, atol=2e-12, rtol=0)
 
 
-@pytest.mark.parametrize("theta", [0.02, 0.05, 0.25, 0.6, 0.99])
-@pytest.mark.parametrize("tau", [1e-4, 0.03, 0.5, 3, 1000])
+@pytest.mark.parametrize("theta", [0.02, 0.05, 0.25, 0.99])
+@pytest.mark.parametrize("tau", [1e-4, 0.5, 30, 1000])
 def test_the_flow_is_right_whether_or_not_a_table_gives_way(theta, tau):
     v = np.concatenate([reference.rough(6), 1 - np.logspace(-9, -1, 5), [1e-9]])
     expected = reference.logarithmic_flow(v, tau, theta)
@@ -80,3 +79,6 @@ def test_derivatives_hold_at_the_equilibria_and_at_one(tabulate):
     hessian, gradient = both(point)
     assert_close(gradient, differences(jax.jit(run), point))
     assert_close(hessian, differences(lambda p: both(p)[1], point))
+    if tabulate:  # A deep quench, with values on both sides of the knee.
+        point = np.array([0.3, 0.05, 0])
+        assert_close(both(point)[1], differences(jax.jit(run), point, 2e-5))

@@ -113,6 +113,18 @@ def test_temperature_fields(method, error):
     )
 
 
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 3e-12), (np.float32, 3e-6)])
+def test_a_temperature_field_reacts_like_its_numbers_at_every_stiffness(dtype, error):
+    values = np.array([-1, -0.999, -0.4, 0, 1e-30, 1e-3, 0.9, 0.97, 1 - 1e-6, 1 - 1e-12], dtype)
+    for tau, thetas in [(t, [0.02, 0.25, 0.9]) for t in (1e-14, 1e-6, 0.01, 0.19)] + [
+        (1.5, [0.9] * 3)
+    ]:
+        theta, v = np.meshgrid(thetas, values, indexing="ij")
+        equation = js.AllenCahn(eps=0, potential=js.Logarithmic(theta=theta))
+        expected = np.vectorize(reference.prrk, otypes=[float])(v, tau, theta)
+        assert_allclose(js.step(equation, js.Grid(v.shape), v, tau), expected, atol=error, rtol=0)
+
+
 def test_a_uniform_temperature_field_is_a_number_and_any_field_dissipates():
     number, uniform, varied = (
         js.AllenCahn(eps=0.4, potential=js.Logarithmic(theta=t)) for t in (0.3, 0.3 + 0 * X, THETA)

@@ -22,6 +22,7 @@ SMALL = ["run", "--shape", "16", "--eps", "0.5", "--end", "1"]
 @pytest.fixture(autouse=True)
 def _in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
 
 @pytest.mark.slow
@@ -128,6 +129,19 @@ def test_a_folder_of_format_2_resumes():
     assert main(["run", "--resume"]) == 0
     first, last = (js.load(f"results/snapshot-0000{i}.nc") for i in (0, 3))
     assert_allclose(last.final, reference.strang(first.grid, first.final, 0.6, 0.1, 14), atol=1e-14)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="its cache cannot be moved")
+def test_a_second_run_with_other_numbers_compiles_nothing(tmp_path):
+    def programs_after(flags):
+        command = [sys.executable, "-m", "jaxstrang", *SMALL, "--overwrite", *flags.split()]
+        subprocess.run(command, check=True, capture_output=True)
+        return set(tmp_path.glob("cache/jaxstrang/*-cache"))
+
+    first = programs_after("--theta 0.3")
+    assert any("_run_directly" in path.name for path in first)
+    assert programs_after("--theta 0.4 --eps 0.7 --end 3 --dt 0.02 --seed 4 --mean 0.1") == first
 
 
 @pytest.mark.slow

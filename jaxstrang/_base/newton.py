@@ -25,23 +25,24 @@ def newton(
 
     def iterate(residual: Pointwise, start: jax.Array) -> jax.Array:
         def improve(carry: Arrays) -> Arrays:
-            root, last, count = carry
+            root, last, _, count = carry
             value, slope = jax.jvp(residual, (root,), (jnp.ones_like(root),))
             # Where the slope is flat, a residual that is only noise would throw the root away.
             at_root = abs(value) <= eps * scale
             stalled = (abs(last) <= eps**0.5 * abs(root)) & (2 * abs(value) >= abs(last * slope))
             move = jnp.where(at_root | stalled, 0, value) / slope
-            return root - move, move, count + 1
+            return root - move, move, unsettled(root - move, move).any(), count + 1
 
-        def unsettled(carry: Arrays) -> jax.Array:
-            return abs(carry[1]) > tol * abs(carry[0])
+        def unsettled(root: jax.Array, move: jax.Array) -> jax.Array:
+            return abs(move) > tol * abs(root)
 
-        first: Arrays = start, jnp.full_like(start, jnp.inf), jnp.int32(0)
-        root, move, _ = lax.while_loop(lambda c: unsettled(c).any() & (c[2] < most), improve, first)
-        return jnp.where(unsettled((root, move)), run_time_nan(root), root)
+        first: Arrays = start, jnp.full_like(start, jnp.inf), jnp.array(True), jnp.int32(0)
+        root, move, *_ = lax.while_loop(lambda c: c[2] & (c[3] < most), improve, first)
+        return jnp.where(unsettled(root, move), run_time_nan(root), root)
 
     def divide(linear: Pointwise, tangent: jax.Array) -> jax.Array:
         return tangent / linear(jnp.ones_like(tangent))
 
     start = lax.stop_gradient(start)
-    return shielded(lambda: lax.custom_root(residual, start, iterate, divide), residual(start))
+    one_residual = residual(start).ravel()[:1]  # As dependent as all, and computed alone.
+    return shielded(lambda: lax.custom_root(residual, start, iterate, divide), one_residual)

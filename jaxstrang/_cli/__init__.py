@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jax
+import platformdirs
 
 import jaxstrang as js
 from jaxstrang._cli import paper, run
@@ -32,6 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # argparse takes -1e-3 for a flag, unless a space comes first.
     words = sys.argv[1:] if arguments is None else arguments
     options = parser.parse_args([re.sub(r"^(?=-[\d.]+[eE][-+]?\d+$)", " ", word) for word in words])
+    if arguments is None:  # A program that calls this keeps its own settings.
+        _keep_compiled_programs()
     said = set()
 
     def show_once(message: Warning | str, *_: object, **__: object) -> None:
@@ -54,6 +57,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", "interrupted")
         return 130
     return 0
+
+
+def _keep_compiled_programs() -> None:
+    """Turn on JAX's persistent cache, unless the user has set it up."""
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxstrang"))
+        jax.config.update("jax_compilation_cache_max_size", 2**28)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def _say(kind: str, message: object) -> None:

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import Array, Bool, Number, State, checks
+from jaxstrang._base.batching import when
 from jaxstrang._base.doubts import doubt
 from jaxstrang._base.errors import Status, fail_unless
-from jaxstrang._base.pytree import member, pytree, select
+from jaxstrang._base.pytree import member, pytree
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Linear
 from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper, stepwise
@@ -27,7 +28,8 @@ class Strang(Method):
             `DoubleWell`, by `PRRK()` for `Logarithmic`. `ExactFlow()` is more accurate, and is
             the default for `CustomPotential`.
         diffusion: How S_L is computed: `"fft"`; `"stencil"`, which gives way to the transform
-            beyond its widest kernel; or `"auto"`, the faster. All agree to round-off.
+            beyond its widest kernel; or `"auto"`, the faster on a CPU and the transform on other
+            devices. All agree to round-off.
 
     Example:
         >>> method = js.Strang(diffusion="fft")
@@ -81,7 +83,7 @@ class _Strang(Scheme):
         def read(carried: tuple[State, jax.Array], workload: Workload) -> State:
             (v, owes), seldom = carried, workload is Workload.OCCASIONAL
             half = linear.flow(dt / 2, workload) if seldom else member(half_and_whole, 0)
-            return self.dynamics.confine(select(owes, linear.advance(half, v), v))
+            return self.dynamics.confine(when(owes, lambda: linear.advance(half, v), v))
 
         return Stepper(lambda u: (u, jnp.array(False)), advance, read)
 

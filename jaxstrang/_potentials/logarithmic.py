@@ -13,8 +13,8 @@ from jaxstrang._base.derivatives import nan_unless, nudge, pointwise_derivatives
 from jaxstrang._base.newton import newton
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.quirks import log_one_plus
-from jaxstrang._potentials.logarithmic_flow import logarithmic_flow
-from jaxstrang._potentials.pieces import GradedPieces, Pieces
+from jaxstrang._potentials.logarithmic_flow import knee_of_flow, logarithmic_flow
+from jaxstrang._potentials.pieces import GradedPieces, KneePieces, Pieces
 from jaxstrang._potentials.protocol import AsField, Bulk, Potential, relative_width
 from jaxstrang._potentials.prrk import PRRK
 from jaxstrang._potentials.reaction import Reaction
@@ -131,8 +131,14 @@ class _FloryHuggins(Bulk):
         # In w = artanh u the stage is A tanh w + B w = r, which has no singularity to step over.
         a = 1 - c * self.potential.theta_c
         b = c * self.potential.theta + float(jnp.finfo(r.dtype).tiny) ** 0.5
-        w = jnp.sign(r) * _monotone_start(a, b, abs(r))
-        return jnp.tanh(newton(lambda w: a * jnp.tanh(w) + b * w - r, w, abs(r), tol, iterations))
+        if self.varies_in_space():  # With no table, each pass over the field counts.
+            w, tol = _close_start(a, b, abs(r)), tol**0.5  # Newton squares its last move.
+        else:
+            w = _monotone_start(a, b, abs(r))
+        w = newton(
+            lambda w: a * jnp.tanh(w) + b * w - r, jnp.copysign(w, r), abs(r), tol, iterations
+        )
+        return jnp.tanh(w)
 
     def stabiliser(self, dtype: np.dtype) -> Number:
         return jnp.max(self.potential.theta_c)
@@ -169,6 +175,11 @@ class _FloryHuggins(Bulk):
 
     def pieces(self, dtype: np.dtype) -> Pieces:
         return GradedPieces(dtype)
+
+    def pieces_for_exact_flow(self, tau: jax.Array) -> Pieces:
+        theta, theta_c = map(jnp.asarray, (self.potential.theta, self.potential.theta_c))
+        phase = jnp.tanh(_phase_angle(theta, theta_c))
+        return KneePieces(tau.dtype, knee_of_flow(phase, theta / theta_c, theta_c * tau))
 
     def varies_in_space(self) -> bool:
         return any(map(np.ndim, jax.tree.leaves(self)))
@@ -218,3 +229,17 @@ def _monotone_start(a: jax.Array, b: jax.Array, r: jax.Array) -> jax.Array:
     below_bend = jnp.minimum(jnp.log((1 + level) / (1 - level)) / 2, bend)
     lower = jnp.maximum(jnp.maximum(tangent, asymptote), below_bend)
     return jnp.where(a > 0, lower, jnp.minimum(tangent, asymptote))
+
+
+def _close_start(a: jax.Array, b: jax.Array, r: jax.Array) -> jax.Array:
+    """A bound that is nearly the root, found in float32, which is several times faster."""
+    # Both changes move the root to the bound's side, by more than round-off could move it back.
+    dtype, safe = r.dtype, (a, jnp.maximum(b, 1e-5), r * (1 - 2e-7 * jnp.sign(a)))
+    a, b, r = (x.astype(jnp.float32) for x in safe)
+    w = _monotone_start(a, b, r)
+    for halley in (1, 1, 0):  # From either side, Newton's move lands on the bound's.
+        u = jnp.tanh(w)
+        value, rise = a * u + b * w - r, a * (1 - u * u)
+        slope = rise + b
+        w -= value * slope / jnp.maximum(slope**2 + halley * value * u * rise, slope**2 / 2)
+    return w.astype(dtype)

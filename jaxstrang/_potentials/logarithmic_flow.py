@@ -52,11 +52,12 @@ def logarithmic_flow(
     def pace(s: jax.Array) -> jax.Array:
         """dt/ds, with the zeros of the force at 0 and w* divided out."""
         w = angle(s)
-        ratio, fall = _tanh_over(w), jnp.exp(-2 * w)
-        force = ratio - _tanh_over(goal - w) * (1 - ratio * w * phase)
-        pull = excess + (1 - ratio)
-        force = jnp.where(single, nudge(pull, jnp.maximum(pull, info.eps)), force)
-        return 4 * fall / ((1 + fall) ** 2 * force)
+        fall = jnp.exp(-2 * w)
+        # tanh(w)/w = a/b and tanh(w* − w)/(w* − w) = c/d. One division keeps it all in one kernel.
+        (a, b), (c, d) = _tanh_over(w, fall), _tanh_over(goal - w, jnp.exp(-2 * abs(goal - w)))
+        force, pull = a * d - c * (b - a * w * phase), excess * b + (b - a)
+        force = jnp.where(single, d * nudge(pull, jnp.maximum(pull, info.eps * b)), force)
+        return 4 * fall * b * d / ((1 + fall) ** 2 * force)
 
     frozen_start, frozen_goal = lax.stop_gradient((start, goal))
     first_depth = jnp.log(abs(frozen_goal - frozen_start)) - jnp.log(frozen_start)
@@ -90,6 +91,27 @@ def logarithmic_flow(
     return jnp.where(calm >= 2, sign * jnp.tanh(angle(s)), run_time_nan(lax.stop_gradient(s)))
 
 
+def knee_of_flow(phase: jax.Array, ratio: jax.Array, time: jax.Array) -> jax.Array:
+    """The v that just nears the phase u* in this time. Beyond it the flow's map is almost flat.
+
+    `ratio` is θ/θc. The knee only guides a table, which checks itself.
+    """
+    end = jnp.maximum(phase - jnp.maximum(1 - phase, 4 * np.finfo(time.dtype).eps), phase / 2)
+    nodes, weights = (x.astype(time.dtype) for x in np.polynomial.legendre.leggauss(48))
+
+    def improve(_: int, level: jax.Array) -> jax.Array:
+        """Newton's method for log v, in which the time taken is concave."""
+        first, last = jnp.arctanh(jnp.exp(level)), jnp.arctanh(end)
+        w = (first + last) / 2 + (last - first) / 2 * nodes
+        u = jnp.tanh(w)
+        delay = (1 / (u - ratio * w) - 1 / ((1 - ratio) * u)) / jnp.cosh(w) ** 2
+        taken = (jnp.log(end) - level) / (1 - ratio) + (last - first) / 2 * (weights * delay).sum()
+        return level + (taken - time) * (1 - ratio * first * jnp.exp(-level))
+
+    knee = jnp.exp(lax.fori_loop(0, 8, improve, jnp.log(end)))
+    return jnp.where((knee > 1e-20) & (knee < 1), knee, 0.01)
+
+
 def _reach(depth: jax.Array, above: jax.Array, goal: jax.Array) -> jax.Array:
     """The longest accurate panel: a share of the distance to the integrand's nearest pole.
 
@@ -107,12 +129,11 @@ def _reach_in_one_well(level: jax.Array, pole: jax.Array) -> jax.Array:
     return jnp.minimum(0.5 * distance, 1.5 * jnp.exp(-level))
 
 
-def _tanh_over(x: jax.Array) -> jax.Array:
-    """tanh(x)/x, with accurate derivatives near 0. XLA vectorises float64 exp, but not tanh."""
+def _tanh_over(x: jax.Array, fall: jax.Array) -> Arrays:
+    """tanh(x)/x as a quotient, from e^(−2|x|), with accurate derivatives near 0."""
     near, square = abs(x) < 0.5, x * x
-    # Lambert's continued fraction, 1/(1 + x²/(3 + x²/(5 + …))), as one quotient.
-    top, bottom = jnp.ones_like(x), jnp.full_like(x, 17)
+    # Lambert's continued fraction, 1/(1 + x²/(3 + x²/(5 + …))), scaled to stay near 1.
+    top, bottom = jnp.ones_like(x), jnp.ones_like(x)
     for odd in range(15, 0, -2):
-        top, bottom = bottom, odd * bottom + square * top
-    fall = jnp.exp(-2 * abs(x))
-    return jnp.where(near, top, 1 - fall) / jnp.where(near, bottom, (1 + fall) * abs(x))
+        top, bottom = bottom, bottom + square * top * (1 / (odd * (odd + 2)))
+    return jnp.where(near, top, 1 - fall), jnp.where(near, bottom, (1 + fall) * abs(x))

@@ -1,9 +1,12 @@
-"""The two ways in which a table cuts the values of u into pieces.
+"""The ways in which a table cuts the values of u into pieces.
 
-Each gives v its piece and its place in [−1, 1] there (`locate`), and the reverse, with one row per
-place (`points`). `scales` has the unit in which a change of v is tabulated, and that in which its
-error is judged. From `gaps`, `reach` tells whether any of a batch may lie in no usable piece.
+Each gives v its piece and its place in [−1, 1] there (`locate`). The map is solved on spans of
+`parts` pieces, at a few `nodes` in each (`points`, with one row per place). `scales` has the unit
+in which a change of v is tabulated, and that in which its error is judged. From `gaps`, `reach`
+tells whether any of a batch may lie in no usable span.
 """
+
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +19,7 @@ from jaxstrang._base.pytree import pytree
 
 _EVEN_COUNT = 320
 _MARGIN = 1 / 8  # Of the interval, on each side: room for an overshoot or a source.
-_OCTAVES = {"float32": 16, "float64": 24}
-_BITS = 5  # An octave has 2⁵ pieces.
+DEGREE = {"float32": 3, "float64": 7}
 
 
 @pytree()
@@ -29,6 +31,8 @@ class EvenPieces:
 
     first: jax.Array
     width: jax.Array
+    parts: ClassVar[int] = 1
+    nodes: ClassVar[dict[str, int]] = {name: degree + 1 for name, degree in DEGREE.items()}
 
     def points(self, places: np.ndarray) -> jax.Array:
         centres = self.first + np.arange(_EVEN_COUNT, dtype=self.first.dtype)[None]
@@ -66,27 +70,21 @@ def even_pieces(low: Number, high: Number) -> EvenPieces:
 class GradedPieces:
     """For an odd map of [−1, 1]: pieces of |v| that halve in length towards a singularity at 1.
 
-    Each octave of 1 − |v| is cut into equal pieces, so the exponent and leading bits of that
-    number name the piece, and its other bits give the place within it.
+    Each octave of the distance is cut into 2^`bits` equal pieces, so the exponent and leading bits
+    of that number name the piece, and its other bits give the place within it.
     """
 
     dtype: np.dtype
+    bits: ClassVar[int] = 5
+    octaves: ClassVar[dict[str, int]] = {"float32": 16, "float64": 24}
+    parts: ClassVar[int] = 1
+    nodes: ClassVar[dict[str, int]] = EvenPieces.nodes
 
     def points(self, places: np.ndarray) -> jax.Array:
-        octaves, top, length = self._extent()
-        octave, piece = np.divmod(np.arange(octaves << _BITS), 1 << _BITS)
-        mantissa = 1 + (piece + (places[:, None] + 1) / 2) / (1 << _BITS)
-        return jnp.asarray((top - mantissa * 2.0 ** (octave - octaves)) / length, self.dtype)
+        return jnp.asarray(1 - self._distances(places), self.dtype)
 
     def locate(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
-        (octaves, top, length), info = self._extent(), np.finfo(self.dtype)
-        depth = jnp.maximum(top - length * abs(v), 2.0**-octaves)
-        raw = lax.bitcast_convert_type(depth, np.dtype(f"int{info.bits}"))
-        low_bits, bias = info.nmant - _BITS, info.maxexp - 1
-        piece = (raw >> low_bits).astype(jnp.int32) - ((bias - octaves) << _BITS)
-        within = (raw & ((1 << low_bits) - 1)) << _BITS | (bias + 1) << info.nmant
-        place = lax.bitcast_convert_type(within, v.dtype) - 3
-        return jnp.clip(piece, 0, (octaves << _BITS) - 1), place
+        return self._at_distance(1 - abs(v))
 
     def scales(self, v: jax.Array) -> tuple[Number, Number]:
         # Dividing by v keeps the symmetry exact and the error relative, however small the field.
@@ -98,9 +96,52 @@ class GradedPieces:
     def reach(self, gaps: jax.Array, v: jax.Array) -> jax.Array:
         return gaps
 
+    def _distances(self, places: np.ndarray) -> np.ndarray:
+        (octaves, least, length), spans = self._extent(), (1 << self.bits) // self.parts
+        octave, span = np.divmod(np.arange(octaves * spans), spans)
+        return ((1 + (span + (places[:, None] + 1) / 2) / spans) * 2.0**octave - 1) * least / length
+
+    def _at_distance(self, distance: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The piece and place of a distance in [0, 1]."""
+        (octaves, least, length), info = self._extent(), np.finfo(self.dtype)
+        depth = least + length * jnp.maximum(distance, 0)
+        raw = lax.bitcast_convert_type(depth, np.dtype(f"int{info.bits}"))
+        low_bits, bias = info.nmant - self.bits, info.maxexp - 1
+        piece = (raw >> low_bits).astype(jnp.int32) - ((bias - octaves) << self.bits)
+        within = (raw & ((1 << low_bits) - 1)) << self.bits | (bias + 1) << info.nmant
+        place = lax.bitcast_convert_type(within, depth.dtype) - 3
+        return lax.clamp(np.int32(0), piece, np.int32((octaves << self.bits) - 1)), place
+
     def _extent(self) -> tuple[int, float, float]:
-        octaves, top = _OCTAVES[self.dtype.name], 1 - float(np.finfo(self.dtype).eps)
-        return octaves, top, top - 2.0**-octaves
+        octaves = self.octaves[self.dtype.name]
+        return octaves, 2.0**-octaves, 1 - 4 * float(np.finfo(self.dtype).eps) - 2.0**-octaves
+
+
+@pytree("dtype")
+class KneePieces(GradedPieces):
+    """The same in three zones: up to a `knee`, down to it from midway to 1, and from there to 1.
+
+    A span is a whole octave, since each solve of such a map is dear.
+    """
+
+    knee: jax.Array
+    bits: ClassVar[int] = 4
+    octaves: ClassVar[dict[str, int]] = {"float32": 20, "float64": 40}
+    parts: ClassVar[int] = 1 << bits
+    nodes: ClassVar[dict[str, int]] = {"float32": 10, "float64": 20}
+
+    def points(self, places: np.ndarray) -> jax.Array:
+        knee, half = self.knee, (1 - self.knee) / 2
+        away = self._distances(places).astype(self.dtype)
+        return jnp.concatenate([knee * (1 - away), knee + half * away, 1 - half * away], axis=1)
+
+    def locate(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        knee, size = self.knee, abs(v)
+        past, left = size - knee, 1 - size
+        beyond = jnp.minimum(past, left) * (2 / (1 - knee))
+        piece, place = self._at_distance(jnp.maximum(beyond, past * (-1 / knee)))
+        zone = (past > 0).astype(jnp.int32) + (past > left).astype(jnp.int32)
+        return piece + zone * (self.octaves[self.dtype.name] << self.bits), place
 
 
 Pieces = EvenPieces | GradedPieces

@@ -131,6 +131,9 @@ class Bulk(abc.ABC):
         """How a table of a flow divides the values of u."""
         return even_pieces(*checks.cast(self.span(), dtype))
 
+    def pieces_for_exact_flow(self, tau: jax.Array) -> Pieces:
+        return self.pieces(tau.dtype)
+
     def varies_in_space(self) -> bool:
         """Whether those leaves that are arrays are fields."""
         return False

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import checks
+from jaxstrang._base import Arrays, checks
 from jaxstrang._base.pytree import assign, pytree
 from jaxstrang._potentials.protocol import Bulk
 from jaxstrang._potentials.reaction import Reaction
@@ -51,11 +51,11 @@ class PRRK(Reaction):
         assign(self, max_iterations=checks.as_count("max_iterations", self.max_iterations))
 
     def _map(self, bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
-        def stage(previous: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            start = v + (1 - 2 * self.a) * previous
+        def stage(_: int, carry: Arrays) -> Arrays:
+            start = v + (1 - 2 * self.a) * carry[0]
             u = bulk.solve_stage(self.a * tau, start, tol, self.max_iterations)
             # τ·g(u) comes from the stage's own equation, so g is never evaluated near ±1.
-            return ((u - start) / self.a,) * 2
+            return (u - start) / self.a, carry[0]
 
-        first, second = lax.scan(stage, jnp.zeros_like(v), length=2)[1]
+        second, first = lax.fori_loop(0, 2, stage, (jnp.zeros_like(v),) * 2)
         return v + (first + second) / 2

@@ -11,6 +11,7 @@ from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import assign, pytree, replaced
 from jaxstrang._base.settings import Setting
 from jaxstrang._potentials.modified_potential import by_quadrature
+from jaxstrang._potentials.pieces import Pieces
 from jaxstrang._potentials.protocol import Bulk
 from jaxstrang._potentials.table import Table, look_up, tabulate
 
@@ -32,6 +33,9 @@ class Reaction(Setting, abc.ABC):
     @abc.abstractmethod
     def _map(self, bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         """The flow over a time `tau`, at every point. NaN where it misses `tol`."""
+
+    def _pieces(self, bulk: Bulk, tau: jax.Array) -> Pieces:
+        return bulk.pieces(tau.dtype)
 
     def _modified_density(self, react: "React", z: jax.Array) -> jax.Array:
         return by_quadrature(react.bulk, react.tau, lambda v: react(v)[0], z)
@@ -68,6 +72,9 @@ class ExactFlow(Reaction):
     def _map(self, bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         u = bulk.exact_flow(tau, v, tol)
         return u if tol >= np.finfo(v.dtype).eps else nan_unless(False, u)
+
+    def _pieces(self, bulk: Bulk, tau: jax.Array) -> Pieces:
+        return bulk.pieces_for_exact_flow(tau)
 
 
 @pytree("reaction")

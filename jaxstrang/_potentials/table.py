@@ -13,18 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.polynomial.chebyshev import chebvander
 
-from jaxstrang._base import Array, Number, PyTree
+from jaxstrang._base import Number, PyTree
 from jaxstrang._base.derivatives import moving_leaves, sparse_jvp
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.quirks import shielded
-from jaxstrang._potentials.pieces import EvenPieces, Pieces
+from jaxstrang._potentials.pieces import DEGREE, EvenPieces, Pieces
 from jaxstrang._potentials.sampling import sampled
 
 if TYPE_CHECKING:
     from jaxstrang._potentials.reaction import React
 
-_DEGREE = {"float32": 3, "float64": 7}
 _LAST_PLACE = 0.999  # Not 1, which in an odd map's last piece is v = 0.
 # On a field with fewer points than this, one use does not repay the building of a table.
 BREAK_EVEN_POINTS = {"float32": 6144, "float64": 15360}
@@ -48,21 +48,23 @@ def slope_tolerance(tol: float) -> float:
 
 def tabulate(react: "React") -> Table:
     """Build the table, and find out where it meets the map's tolerances."""
-    pieces, frozen = react.bulk.pieces(react.tau.dtype), lax.stop_gradient(react)
-    points, centred = pieces.points(_places(react.tau.dtype)), isinstance(pieces, EvenPieces)
+    frozen = lax.stop_gradient(react)
+    pieces = frozen.reaction._pieces(frozen.bulk, frozen.tau)
+    points = pieces.points(_places(pieces.nodes[react.tau.dtype.name]))
     unit, size = pieces.scales(points)
 
     def fitted(samples: jax.Array, allowed: Number) -> tuple[jax.Array, jax.Array]:
         solved = jnp.isfinite(samples)
-        coefficients, misfit = _interpolate(jnp.where(solved, samples, 0), centred)
-        usable = solved.all(axis=0) & (misfit <= jnp.broadcast_to(allowed, solved.shape)[-4:]).all(
-            axis=0
-        )
+        coefficients, misfit = _interpolate(jnp.where(solved, samples, 0), pieces)
+        close = misfit <= jnp.broadcast_to(allowed, solved.shape)[-4:]
         # A member that has already failed does not send the others down the slow path.
-        return coefficients, usable | jnp.isnan(react.tau)
+        return coefficients, (solved.all(axis=0) & close.all(axis=0)) | jnp.isnan(react.tau)
 
     def fitted_slope(samples: jax.Array, unit: Number) -> tuple[jax.Array, jax.Array]:
         largest = jnp.max(abs(samples), where=jnp.isfinite(samples), initial=0)
+        if pieces.parts > 1:  # At a kink, the slope may be that of a point as near as its error.
+            nearness = points / (jnp.ptp(points, 0, keepdims=True) + np.finfo(points.dtype).tiny)
+            largest += jnp.ptp(samples, 0, keepdims=True) * nearness
         return fitted(samples / unit, slope_tolerance(react.tol) * largest / unit)
 
     slopes: list[jax.Array] = []
@@ -137,28 +139,40 @@ def _pointwise_slopes(which: Sequence[int], react: "React", v: jax.Array) -> lis
     return [linear(*jax.tree.unflatten(tree, seed)) for seed in seeds]
 
 
-def _places(dtype: np.dtype) -> np.ndarray:
+def _places(count: int) -> np.ndarray:
     """Chebyshev points to interpolate at; then peaks of the error, of both signs, to check at."""
-    count = _DEGREE[dtype.name] + 1
     checks = [-1.0, _LAST_PLACE, np.cos(np.pi / count), 0.0]
     return np.append(np.cos(np.pi * (np.arange(count) + 0.5) / count), checks)
 
 
-def _interpolate(samples: jax.Array, centred: bool) -> tuple[jax.Array, jax.Array]:
+def _interpolate(samples: jax.Array, pieces: Pieces) -> tuple[jax.Array, jax.Array]:
     """From a row for each of the `_places`: coefficients, highest power first, and the misfits."""
-    places, level = _places(samples.dtype).astype(samples.dtype), samples[-1:]
-    inverse = np.linalg.inv(np.vander(_places(samples.dtype)[:-4])).astype(samples.dtype)
-    # Only the variation within a piece goes through the ill-conditioned matrix.
-    rows = jnp.matmul(inverse, samples[:-4] - level, precision="highest")
-    rows = rows.at[-1].set(level[0]) if centred else rows.at[-1].add(level[0])
-    return rows, abs(_horner([row[None] for row in rows], places[-4:, None]) - samples[-4:])
+    level = samples[-1:]
+    matrices = _fitting(len(samples) - 4, pieces.parts, DEGREE[samples.dtype.name])
+    # Only the variation within a span goes through the ill-conditioned matrices.
+    varied = samples - level
+    rows, checked = (
+        jnp.tensordot(x.astype(samples.dtype), varied[:-4], 1, precision="highest")
+        for x in matrices
+    )
+    last = (np.arange(len(rows)) == len(rows) - 1)[:, None, None]
+    rows = jnp.where(last, level[None] + (0 if isinstance(pieces, EvenPieces) else rows), rows)
+    return rows.swapaxes(1, 2).reshape(len(rows), -1), abs(checked - varied[-4:])
+
+
+@functools.cache
+def _fitting(nodes: int, parts: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """From values at a span's nodes: each coefficient of each piece, and their values at checks."""
+    places, own = _places(nodes), _places(degree + 1)[:-4]
+    spread = (own[:, None] + 2 * np.arange(parts) + 1) / parts - 1
+    series = np.linalg.inv(chebvander(places[:-4], nodes - 1))
+    rows = np.tensordot(np.linalg.inv(np.vander(own)), chebvander(spread, nodes - 1) @ series, 1)
+    piece, within = np.divmod((places[-4:] + 1) * parts, 2)
+    powers = np.vander(within - 1, degree + 1)
+    return rows, np.einsum("cp,pcn->cn", powers, rows[:, piece.astype(int)])
 
 
 def _evaluate(coefficients: jax.Array, piece: jax.Array, place: jax.Array) -> jax.Array:
     rows = (row.at[piece] for row in coefficients)
     known = [row.get(mode="promise_in_bounds", wrap_negative_indices=False) for row in rows]
-    return _horner(known, place)
-
-
-def _horner(rows: list[jax.Array], place: Array) -> jax.Array:
-    return functools.reduce(lambda value, row: value * place + row, rows)
+    return functools.reduce(lambda value, row: value * place + row, known)

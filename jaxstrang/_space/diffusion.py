@@ -115,6 +115,8 @@ def _widths(grid: Grid, dtype: np.dtype, choice: str) -> list[int]:
     longest = max(grid.shape)
     if choice == "stencil":
         return [width for width in stencil.WIDTHS[dtype.name] if width <= max(longest, 16)]
+    if jax.default_backend() != "cpu":  # The costs below were measured only there.
+        return []
     widths = [width for width in stencil.WIDTHS[dtype.name] if width <= longest]
     useful = [width for width in widths if _beats_transform(grid, dtype, width)]
     return useful if len(useful) > 1 else []

@@ -21,16 +21,22 @@ _UNIT = 16  # r is raised to its powers in this unit, or they would overflow flo
 
 def kernel(ratios: Vector, width: int) -> Vector:
     """For each r, the weights at distances 0 to `width`. They are positive and sum to one."""
-    # I_k(2r) = Σ r^(2m + k) / (m! (m + k)!). The last row sums all the weights.
+    series = _series(width).astype(ratios.dtype)
+    orders = np.arange(series.shape[1], dtype=ratios.dtype)
+    sums = ((ratios / _UNIT)[:, None, None] ** orders[None, None] * series[None]).sum(axis=-1)
+    return sums[:, :-1] / sums[:, -1:]
+
+
+@functools.cache
+def _series(width: int) -> np.ndarray:
+    """I_k(2r) = Σ r^(2m + k) / (m! (m + k)!), by rows. The last row sums all the weights."""
     count = 5 * width // 2
     series = np.zeros((width + 2, count))
     for k in range(width + 1):
         for m in range((count - k + 1) // 2):
             series[k, 2 * m + k] = _UNIT ** (2 * m + k) / math.factorial(m) / math.factorial(m + k)
     series[-1] = 2 * series.sum(axis=0) - series[0]
-    powers = (ratios / _UNIT)[:, None, None] ** np.arange(count, dtype=ratios.dtype)[None, None]
-    sums = (powers * series.astype(ratios.dtype)[None]).sum(axis=-1)
-    return sums[:, :-1] / sums[:, -1:]
+    return series
 
 
 @functools.cache

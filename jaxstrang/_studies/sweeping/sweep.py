@@ -105,15 +105,17 @@ def sweep(
         list(computed(np.flatnonzero(done), outputs=False))
     missing, leads = np.flatnonzero(~done), jax.process_index() == 0
     writes = saved if leads and missing.size else None
+    shown, idle = progress and leads, contextlib.nullcontext()
     with (
-        writes.writing() if writes else contextlib.nullcontext(),
-        progress_bar("sweep", total, show=progress and leads, initial=int(done.sum())) as bar,
+        writes.writing() if writes else idle,
+        progress_bar("sweep", total, initial=int(done.sum())) if shown else idle as bar,
     ):
         for members, outputs in computed(missing, outputs=True):
             if writes:
                 writes.write(members, outputs)
             keep(members, outputs)
-            bar.update(members.size)
+            if bar is not None:
+                bar.update(members.size)
     _agree(done)
 
     if failed := total - int(results["ok"].sum()):
