@@ -177,7 +177,7 @@ def ripening():
     ]
     implicit = [("jaxstrang Implicit", ours, {"tol": tol}) for tol in (3e-3, 1e-3)]
     compare(title, u0, 20, ours(u0, 20, tol=2e-4), [implicit[1], euler, *slower])
-    compare(title, u0, 1000, ours(u0, 1000, tol=2e-4), [*implicit, euler])
+    compare(title, u0, 1000, ours(u0, 1000, tol=2e-4), [implicit[0], euler])
 
 
 def reaction():

@@ -1,5 +1,6 @@
 """A diagonally implicit Runge-Kutta method."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,6 +10,7 @@ from jax import lax
 
 from jaxstrang._base import Bool, Number, PyTree, State
 from jaxstrang._base.anderson import Correction, anderson, with_derivatives
+from jaxstrang._base.batching import when
 from jaxstrang._base.checkpoint import saved_for_reverse, stacked, written
 from jaxstrang._base.derivatives import nan_unless, nudge
 from jaxstrang._base.errors import Status, fail_unless
@@ -84,7 +86,9 @@ class _Implicit(Scheme):
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
         unit = size_of(u)
         size, round_off = rms(scaled(1 / unit, u)), _ROUND_OFF[dt.dtype.name]
-        at_start = self.dynamics.at(now.t).instability(now.t, u, dt)
+        estimate = functools.partial(self.dynamics.at(now.t).instability, now.t, u, dt)
+        known = now.growth
+        at_start = estimate() if known is None else when(jnp.isnan(known), estimate, known)
         care = jnp.where(at_start > 0, _SHARE_WHILE_UNSTABLE, 1).astype(dt.dtype)
 
         def find(_: jax.Array, correction: Correction, lead: State) -> tuple[State, jax.Array]:
@@ -113,7 +117,7 @@ class _Implicit(Scheme):
         e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)
         affordable = dt * _USUAL_ITERATIONS / counts.max().astype(dt.dtype)
         longest = jnp.minimum(e_folds / jnp.fmax(jnp.where(found, growth, at_start), 0), affordable)
-        return Attempt(end, error, status, self.order, longest, departures)
+        return Attempt(end, error, status, self.order, longest, departures, (at_start, growth))
 
     def retake(
         self,

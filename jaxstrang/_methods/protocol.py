@@ -38,6 +38,7 @@ class Moment(NamedTuple):
     t: Time
     step: jax.Array
     key: jax.Array | None = None
+    growth: jax.Array | None = None  # What an earlier `Attempt` found for this state, or NaN.
 
 
 class Stepper(NamedTuple):
@@ -62,6 +63,7 @@ class Attempt(NamedTuple):
     error_order: int
     longest: Number = jnp.inf  # For the next step.
     notes: PyTree = None  # For `retake`.
+    growths: tuple[Number, Number] = jnp.nan, jnp.nan  # Of disturbances, before it and after.
 
 
 class Scheme(abc.ABC):

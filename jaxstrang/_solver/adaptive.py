@@ -25,6 +25,7 @@ class _Clock(NamedTuple):
     elapsed: jax.Array  # Counted from the start, which keeps short steps exact at late times.
     next_length: jax.Array
     attempts: jax.Array
+    growth: jax.Array
 
 
 @pytree()
@@ -48,7 +49,7 @@ class AdaptiveSteps:
 
         def moment(clock: _Clock) -> Moment:
             t = Time(*cast((schedule.origin, schedule.elapsed[0] + clock.elapsed), dtype))
-            return Moment(t, clock.attempts)
+            return Moment(t, clock.attempts, growth=clock.growth)
 
         def aside(u: State, clock: _Clock, length: jax.Array) -> Outcome:
             now, dt = moment(clock), length.astype(dtype)
@@ -58,7 +59,7 @@ class AdaptiveSteps:
             ), trial.status
 
         def advance(position: Position, stop: jax.Array) -> Position:
-            u, (elapsed, proposed, attempts), health = position
+            u, (elapsed, proposed, attempts, _), health = position
             left = self.elapsed[stop] - elapsed
             lands = left <= proposed
             # Two even steps are better than a full one and a sliver.
@@ -82,7 +83,8 @@ class AdaptiveSteps:
             wanted = jnp.where(accepted, jnp.maximum(wanted, earlier), wanted)
             wanted = jnp.fmin(wanted, jnp.asarray(trial.longest).astype(times.dtype))
             reached = select(accepted, select(lands, self.elapsed[stop], elapsed + length), elapsed)
-            clock = _Clock(reached, jnp.minimum(wanted, longest), attempts + 1)
+            growth = jnp.where(accepted, *trial.growths[::-1]).astype(dtype)
+            clock = _Clock(reached, jnp.minimum(wanted, longest), attempts + 1, growth)
 
             shortest = 4 * float(jnp.finfo(times.dtype).eps) * jnp.maximum(elapsed, 1e-6 * first)
             cause = fail_unless(
@@ -105,7 +107,8 @@ class AdaptiveSteps:
         def fraction_done(position: Position) -> jax.Array:
             return jnp.float32(0.999 * position.clock.elapsed / self.elapsed[-1])
 
-        clock = _Clock(jnp.zeros_like(first), jnp.minimum(first, longest), jnp.int32(0))
+        unknown = jnp.array(jnp.nan, dtype)
+        clock = _Clock(jnp.zeros_like(first), jnp.minimum(first, longest), jnp.int32(0), unknown)
         return Controller(
             *(problem.u, clock, short_of, advance, read, fraction_done),
             state=lambda u: u,
