@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # In the order of collection the short docstring examples come last, so both finish together.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo quick test test-leaks api lint bench lab notebooks
+.PHONY: demo quick test test-leaks docs pictures lint bench lab notebooks
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxstrang paper seven-circles --out figures
@@ -14,13 +14,18 @@ quick: $(VENV)/.has-test
 	$(PYTEST) --quick tests $(ARGS)
 
 test: $(VENV)/.has-test
-	$(PYTEST) $(ARGS)
+	$(PYTEST) --ignore tests/test_docs.py $(ARGS)
 
 test-leaks: $(VENV)/.has-test
 	JAX_CHECK_TRACER_LEAKS=1 $(PYTEST) $(ARGS)
 
-api: $(VENV)/.has-core
-	$(BIN)/python docs/make_api.py
+docs: $(VENV)/.has-test
+	$(PYTEST) --dist load tests/test_docs.py
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.has-test
+	$(BIN)/python docs/make_pictures.py
+	cd docs/images && $(abspath $(BIN))/python ../../examples/gallery.py
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

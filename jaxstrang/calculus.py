@@ -32,7 +32,7 @@ def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
         grid: The grid that `u` is on.
         u: The field.
 
-    Example:
+    Examples:
         >>> grid = js.Grid(4, bounds=(0, 1), boundary=js.Dirichlet(0, 2))
         >>> js.calculus.gradient(grid, 2 * grid.coords()[0])[0].tolist()
         [2.0, 2.0, 2.0, 2.0]
@@ -49,7 +49,7 @@ def divergence(grid: Grid, components: Sequence[ArrayLike]) -> jax.Array:
         grid: The grid that F is on.
         components: One field per axis.
 
-    Example:
+    Examples:
         >>> grid = js.Grid(4, bounds=(0, 4), boundary="neumann")
         >>> js.calculus.divergence(grid, [jnp.ones(4)]).tolist()
         [1.0, 0.0, 0.0, -1.0]
@@ -71,7 +71,7 @@ def laplacian(grid: Grid, u: ArrayLike) -> jax.Array:
         grid: The grid that `u` is on.
         u: The field.
 
-    Example:
+    Examples:
         >>> js.calculus.laplacian(js.Grid(4, bounds=(0, 4)), [0, 1, 0, 0]).tolist()
         [1.0, -2.0, 1.0, 0.0]
     """
@@ -81,15 +81,15 @@ def laplacian(grid: Grid, u: ArrayLike) -> jax.Array:
 def apply(grid: Grid, operator: Operator, u: ArrayLike) -> jax.Array:
     """A u. With `Symbol(lambda k2: 1 / k2)` that is the φ for which −Δφ = u.
 
-    The values on Dirichlet walls are those of u; but if the symbol is not finite at 0, as there,
-    they are those of the result. Without such walls, that φ has no mean and ignores that of u.
+    The values on Dirichlet walls apply to u. For an inverse such as 1/k², which is not finite at 0,
+    they apply to the result. Without such walls, that φ has no mean and ignores the mean of u.
 
     Args:
         grid: The grid that `u` is on.
         operator: A `Symbol` or a `Kernel`.
         u: The field.
 
-    Example:
+    Examples:
         >>> grid = js.Grid(8, laplacian="spectral")
         >>> wave = jnp.cos(2 * grid.coords()[0])
         >>> round(float(js.calculus.apply(grid, js.Symbol(lambda k2: 1 / k2), wave)[0]), 6)

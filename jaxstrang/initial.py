@@ -39,7 +39,7 @@ def spheres(equation: Equation, grid: Grid, centers: ArrayLike, radii: ArrayLike
         centers: One point, or a list of them.
         radii: One radius for all, or one each.
 
-    Example:
+    Examples:
         >>> grid = js.Grid((64, 64))
         >>> u = js.initial.spheres(js.AllenCahn(eps=0.1), grid, (0, 0), 1.0)
         >>> round(float(u[-1, -1]), 3), round(float(u[32, 32]), 3)
@@ -88,7 +88,7 @@ def noise(
         correlation_length: 0 gives white noise.
         mean: The mean over the grid, which is met exactly.
 
-    Example:
+    Examples:
         >>> u = js.initial.noise(js.Grid((32, 32)), 0, amplitude=0.1, correlation_length=0.3)
         >>> round(float(u.std()), 6)
         0.1

@@ -1,26 +1,36 @@
 """Numbers that describe a field.
 
-All are differentiable and can be used in `observe`. A field may have leading axes, and one that
-holds NaN gives NaN.
+All but `droplet_sizes` can be used in `observe` and `sweep`. There a field may have leading axes,
+and one that holds NaN gives NaN. All but those of droplets are differentiable.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec as P
 from jax.typing import ArrayLike
 
-from jaxstrang._base import checks
+from jaxstrang._base import T, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.derivatives import nan_unless
+from jaxstrang._base.vectors import total
 from jaxstrang._space import blocks, halo
 from jaxstrang._space.grid import Grid, as_field, for_each_field, in_cells, spectral_and_free
-from jaxstrang._space.laplacian import filter_modes, total
+from jaxstrang._space.laplacian import filter_modes
+from jaxstrang._space.regions import region_sizes
 
-__all__ = ["domain_size", "interface_area", "phase_fraction"]
+__all__ = [
+    "domain_size",
+    "droplet_count",
+    "droplet_sizes",
+    "interface_area",
+    "phase_fraction",
+    "structure_factor",
+]
 
 _Phases = Sequence[ArrayLike]
 
@@ -33,7 +43,7 @@ def phase_fraction(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -
         u: The field.
         phases: `(low, high)`, such as `potential.bounds`.
 
-    Example:
+    Examples:
         >>> float(js.measure.phase_fraction(js.Grid(4), [1, -1, -1, -1]))
         0.25
     """
@@ -51,7 +61,7 @@ def interface_area(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -
         u: The field.
         phases: `(low, high)`, such as `potential.bounds`.
 
-    Example:
+    Examples:
         >>> float(js.measure.interface_area(js.Grid(6), [1, 1, 1, -1, -1, -1]).round(6))
         2.0
     """
@@ -60,7 +70,7 @@ def interface_area(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -
 
 
 def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
-    """2π Σ S(k) / Σ |k| S(k), where S is the structure factor of u less its mean.
+    """2π Σ S(k) / Σ |k| S(k), summed over every mode of u less its mean, where S is its power.
 
     For stripes this is their wavelength. It is infinite for a uniform field.
 
@@ -68,7 +78,7 @@ def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
         grid: The grid that `u` is on.
         u: The field.
 
-    Example:
+    Examples:
         >>> grid = js.Grid(32, bounds=(0, 6))
         >>> float(js.measure.domain_size(grid, jnp.sin(jnp.pi * grid.coords()[0])).round(6))
         2.0
@@ -76,6 +86,73 @@ def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
     field = as_field("u", u, grid, leading_axes=True)
     cells, unit = in_cells(grid)
     return _domain_size(spectral_and_free(cells), field) * unit
+
+
+def structure_factor(grid: Grid, u: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """S(k) = |∫ u exp(−i k·x) dx|² / V, averaged over shells of |k|, where V is the box's volume.
+
+    White noise has S equal to its variance times the volume of a cell. Between walls the waves are
+    cosines. The shells are one mode of the longest axis thick. They leave out k = 0, and end at
+    the shortest wave that every axis holds.
+
+    Args:
+        grid: The grid that `u` is on.
+        u: The field.
+
+    Returns:
+        The wavenumber of each shell, and S along a last axis.
+
+    Examples:
+        >>> grid = js.Grid((32, 32))
+        >>> k, power = js.measure.structure_factor(grid, jnp.sin(3 * grid.coords()[0]))
+        >>> float(k[power.argmax()])
+        3.0
+    """
+    field, (cells, unit) = as_field("u", u, grid, leading_axes=True), in_cells(grid)
+    k, power = _structure_factor(cells, field)
+    checks.require_representable("The volume of a cell", unit**grid.ndim, power.dtype)
+    return k / unit, power * unit**grid.ndim
+
+
+def droplet_count(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -> jax.Array:
+    """How many separate regions are nearer to the upper phase.
+
+    For the lower one, pass low + high − u. Cells that share a face are joined, across periodic
+    edges too. The count is found on the host, and has the field's type, so that it can be NaN.
+
+    Args:
+        grid: The grid that `u` is on.
+        u: The field.
+        phases: `(low, high)`, such as `potential.bounds`.
+
+    Examples:
+        >>> float(js.measure.droplet_count(js.Grid(6), [1, -1, 1, -1, -1, 1]))
+        2.0
+    """
+    return _droplet_count(grid, _indicator(grid, u, phases))
+
+
+def droplet_sizes(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -> np.ndarray:
+    """The length, area or volume of each region that `droplet_count` counts, largest first.
+
+    A size is the number of cells times the volume of one.
+
+    Args:
+        grid: The grid that `u` is on.
+        u: One field, with no NaN. It cannot be traced, since it sets the length of the result.
+        phases: `(low, high)`, such as `potential.bounds`.
+
+    Examples:
+        >>> js.measure.droplet_sizes(js.Grid(6, bounds=(0, 6)), [1, -1, 1, -1, -1, 1]).tolist()
+        [2.0, 1.0]
+    """
+    if checks.is_traced(indicator := _indicator(grid, u, phases)):
+        raise TypeError("droplet_sizes cannot run under jit, vmap or observe. droplet_count can.")
+    if indicator.shape != grid.shape:
+        raise ValueError(f"u has shape {indicator.shape}, but must be one field of {grid.shape}.")
+    if np.isnan(indicator).any():
+        raise ValueError("u holds NaN, which could join droplets or part them. Fill it in first.")
+    return region_sizes(grid, np.asarray(indicator) > 0.5) * math.prod(grid.spacing)
 
 
 def _indicator(grid: Grid, u: ArrayLike, phases: _Phases) -> jax.Array:
@@ -113,3 +190,58 @@ def _domain_size(grid: Grid, u: jax.Array) -> jax.Array:
         return jnp.where(uniform, jnp.inf, 2 * np.pi * power / jnp.where(uniform, 1, moment))
 
     return for_each_field(of_field, grid, u)
+
+
+def _gathered(function: Callable[[Grid, jax.Array], T]) -> Callable[..., T]:
+    """Compiled, and run by every device on the whole of a sharded field."""
+
+    def whole(grid: Grid, u: jax.Array) -> T:
+        each = blocks.on_blocks(grid.sharding, functools.partial(function, grid), P(), P())
+        return each(blocks.place(grid.sharding, u, P()))
+
+    return bounded_jit(whole)
+
+
+@_gathered
+def _structure_factor(grid: Grid, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+    lines, uses, shares = [], [], []
+    for axis, (n, h, kind) in enumerate(zip(grid.shape, grid.spacing, grid.boundary, strict=True)):
+        if walled := kind != "periodic":
+            u = jnp.concatenate([u, jnp.flip(u, axis - grid.ndim)], axis - grid.ndim)
+        line = abs(2 * np.pi * np.fft.fftfreq(n * (1 + walled), h))
+        # Mirroring cancels the shortest wave, and doubles the power of the flat one.
+        uses.append(~(walled & (np.arange(len(line)) == n)))
+        shares.append(1 - (walled & (line == 0)) / 2)
+        lines.append(line * uses[-1])
+    width = float(min((line[1] for line in lines if line.any()), default=1))
+    count = int(min((line.max() for line in lines if line.any()), default=0) / width + 1e-9)
+
+    def spread(per_axis: list[np.ndarray]) -> tuple[jax.Array, ...]:
+        return jnp.ix_(*(jnp.asarray(line, u.dtype) for line in per_axis))
+
+    distances = jnp.sqrt(total((line / width) ** 2 for line in spread(lines)))
+    used, share = (functools.reduce(jnp.multiply, spread(x)) for x in (uses, shares))
+    shells = (jnp.floor(distances + 0.5) * used).astype(jnp.int32).ravel()
+
+    def of_field(u: jax.Array) -> jax.Array:
+        modes = jnp.fft.fftn(u - u.mean())
+        power = (
+            (modes.real**2 + modes.imag**2) * share * (math.prod(grid.spacing) / u.size)
+        ).ravel()
+        sums, sizes = (jax.ops.segment_sum(x, shells, count + 1) for x in (power, 0 * power + 1))
+        return (sums / sizes)[1:]
+
+    return jnp.asarray(width * np.arange(1, count + 1), u.dtype), for_each_field(of_field, grid, u)
+
+
+@_gathered
+def _droplet_count(grid: Grid, indicator: jax.Array) -> jax.Array:
+    def count(inside: np.ndarray) -> np.ndarray:
+        return np.array(len(region_sizes(grid, inside)), np.int32)
+
+    def of_field(share: jax.Array) -> jax.Array:
+        result = jax.ShapeDtypeStruct((), np.int32)
+        found = jax.pure_callback(count, result, share > 0.5, vmap_method="sequential")
+        return nan_unless(~jnp.isnan(share).any(), found.astype(share.dtype))
+
+    return for_each_field(of_field, grid, indicator)

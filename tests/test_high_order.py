@@ -163,3 +163,13 @@ def test_adaptive_derivatives_of_a_field_at_rest():
     # v′ = −2v + sin 3t from v = 0, and v′ = v from v = 1.
     assert_allclose(jax.jacfwd(driven)(0.0), (2 * np.sin(60) - 3 * np.cos(60)) / 13, rtol=1e-3)
     assert_allclose(jax.jacfwd(disturbed)(jnp.array(0.0)), np.exp(5), rtol=2e-3)
+
+
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.parametrize("method", [js.Extrapolated(), js.Implicit()], ids=repr)
+def test_two_close_outputs_cost_one_step(method):
+    def steps(second):
+        problem = js.AllenCahn(eps=1.0), js.Grid(8), reference.rough(8, 0.5)
+        return js.solve(*problem, [0, 0.3, second, 1], tol=1e-4, method=method).check().steps
+
+    assert steps(0.3 + 1e-14) <= steps(0.4) + 1

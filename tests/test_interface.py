@@ -3,9 +3,9 @@
 import dataclasses
 import enum
 import inspect
+import operator
 import pathlib
 import re
-import runpy
 
 import pytest
 
@@ -13,14 +13,35 @@ import jaxstrang as js
 from jaxstrang._cli import main
 
 ROOT = pathlib.Path(__file__).parent.parent
-API = runpy.run_path(ROOT / "docs/make_api.py")
-PUBLIC = {name: thing for things in API["topics"]().values() for name, thing in things.items()}
+LISTED = re.findall(r"^::: jaxstrang\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
+RESULTS = (js.Solution, js.Fit, js.paper.Report, js.paper.ErrorTable)  # Users do not build these.
+
+
+def public():
+    things = ((name, operator.attrgetter(name)(js)) for name in LISTED)
+    return [(name, thing) for name, thing in things if not inspect.ismodule(thing)]
+
+
+def signature(name, thing):
+    """How it is called, without annotations."""
+    is_class = inspect.isclass(thing)
+    if thing in RESULTS or not (dataclasses.is_dataclass(thing) if is_class else callable(thing)):
+        return name
+    fields = dataclasses.fields(thing) if is_class else ()
+    made = {f.name: f.default_factory() for f in fields if callable(f.default_factory)}
+    parameters = [
+        p.replace(annotation=p.empty, default=made.get(p.name, p.default))
+        for p in inspect.signature(thing).parameters.values()
+        if p.name != "self"
+    ]
+    return f"{name}{inspect.Signature(parameters)}"
 
 
 def describe(name, thing):
-    yield API["signature"](name, thing)
-    for member, value in API["members"](thing).items():
-        yield API["signature"](f"{name}.{member}", value)
+    yield signature(name, thing)
+    for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+        if member[0] != "_" and (inspect.isfunction(value) or isinstance(value, property)):
+            yield signature(f"{name}.{member}", value)
     if dataclasses.is_dataclass(thing):
         yield from (f"{name}.{f.name}" for f in dataclasses.fields(thing) if f.name[0] != "_")
     if isinstance(thing, enum.EnumType):
@@ -37,14 +58,11 @@ def flags(command, capsys):
 
 
 def test_names_signatures_and_flags_are_as_promised(capsys):
-    lines = [line for item in PUBLIC.items() for line in describe(*item)]
+    lines = [line for item in public() for line in describe(*item)]
     lines += [line for command in ([], ["paper"], ["run"]) for line in flags(command, capsys)]
     assert lines == (ROOT / "tests/data/interface.txt").read_text("utf-8").splitlines()
 
 
 def test_the_reference_lists_every_public_name():
-    assert {name.split(".")[0] for name in PUBLIC} == set(js.__all__)
-
-
-def test_the_reference_is_up_to_date():
-    assert API["PAGE"].read_text("utf-8") == API["page"](), "Run make api."
+    within = [f"{x}.{name}" for x in js.__all__ for name in getattr(getattr(js, x), "__all__", ())]
+    assert sorted(LISTED) == sorted([*js.__all__, *within])

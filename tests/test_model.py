@@ -68,3 +68,11 @@ def test_jit_tells_potentials_and_grids_apart():
     assert_allclose(energy(js.AllenCahn(eps=1), js.Grid(4, bounds=(0, 8)), u), 2)
     logarithmic = js.AllenCahn(eps=1, potential=js.Logarithmic(theta=0.5))
     assert_allclose(energy(logarithmic, js.Grid(4, bounds=(0, 8)), u), 0)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 3e-5), (np.float64, 1e-13)])
+def test_the_logarithmic_density_keeps_its_digits_near_zero(dtype, rtol):
+    u = np.array([1e-9, -2e-4, 0.03, 0.099, 0.11], dtype)
+    wide = u.astype(float)
+    expected = 0.25 * (2 * wide * np.arctanh(wide) + np.log1p(-(wide**2))) - wide**2 / 2
+    assert_allclose(js.Logarithmic(theta=0.5).density(u), expected, rtol=rtol)

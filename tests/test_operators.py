@@ -115,6 +115,11 @@ def test_the_laplacian_as_a_symbol_changes_nothing_at_dirichlet_walls():
             js.Kernel(bump),
             {"grid": js.Grid((6, 5), boundary=js.Dirichlet(0, 0))},
         ),
+        (
+            "0 at k2 = 0",
+            js.Symbol(lambda k2: k2 + 1),
+            {"grid": js.Grid((6, 5), boundary=js.Dirichlet(1, 1))},
+        ),
         ("finite for every k2 > 0", js.Symbol(lambda k2: jnp.log(2 - k2)), {}),
         ("stencil.*operator", js.Kernel(bump), {"method": js.Strang(diffusion="stencil")}),
     ],

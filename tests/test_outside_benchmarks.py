@@ -16,8 +16,8 @@ from examples import (
     nonlocal_models,
     pfhub_1,
     pfhub_2,
-    pfhub_7a,
-    pfhub_8a,
+    pfhub_7,
+    pfhub_8,
     ripening,
     vortices,
     wall_orders,
@@ -118,23 +118,27 @@ def test_a_fit_recovers_eps_and_the_mobility_of_cahn_hilliard():
 
 
 def test_pfhub_7a_beats_the_best_upload():
-    assert pfhub_7a.norm(*pfhub_7a.run((384, 96), 0.002, "spectral")) < 1.82e-6
+    assert pfhub_7.norm(*pfhub_7.run((384, 96), 0.002, "spectral")) < 1.82e-6
 
 
 def test_pfhub_7a_is_second_order_in_space_and_time():
     def run(n, dt):
-        return pfhub_7a.run((2 * n, n), dt, "finite_difference", end=1)
+        return pfhub_7.run((2 * n, n), dt, "finite_difference", end=1)
 
     assert_allclose(
-        reference.orders([pfhub_7a.norm(*run(n, 0.002)) for n in (64, 128)]), 2, atol=0.1
+        reference.orders([pfhub_7.norm(*run(n, 0.002)) for n in (64, 128)]), 2, atol=0.1
     )
     changes = np.diff([run(64, dt)[1] for dt in (0.02, 0.01, 0.005)], axis=0)
     assert_allclose(reference.orders(np.linalg.norm(changes, axis=(1, 2))), 2, atol=0.1)
 
 
-@pytest.mark.parametrize(("ratio", "end", "fipy"), pfhub_8a.CASES)
+@pytest.mark.parametrize(("ratio", "end", "fipy"), pfhub_8.CASES)
 def test_pfhub_8a_agrees_with_fipy(ratio, end, fipy):
-    assert_allclose(pfhub_8a.mean_at_end(ratio, end), fipy, rtol=5e-3)
+    assert_allclose(pfhub_8.mean_at_end(ratio, end), fipy, rtol=5e-3)
+
+
+def test_pfhub_8d_agrees_with_fipy():
+    assert_allclose(pfhub_8.mean_on_a_patch(1.02), pfhub_8.ON_A_PATCH[1.02], rtol=2e-3)
 
 
 def test_a_circle_and_a_sphere_shrink_by_their_curvature():

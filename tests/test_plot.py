@@ -1,5 +1,6 @@
 import io
 import shutil
+import sys
 
 import jax
 import matplotlib.pyplot as plt
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import jaxstrang as js
+from jaxstrang.plot import _surface
 from tests import reference
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -121,6 +123,68 @@ def test_the_explorers_own_picture_leaves_no_trace_of_the_last():
     for time.value in (0, 2):
         pictures.append(bytes(picture.value))
     assert pictures[0] == pictures[2] != pictures[1]
+
+
+def test_the_explorer_moves_each_slice_of_a_cube():
+    axes, run = plt.subplots(1, 3)[1], solve((4, 5, 6))
+    *_, x, y, z, _ = js.plot.explore(run, ax=axes).children
+    x.value, y.value, z.value = 0, 4, 1
+    u = np.asarray(run.final)
+    for ax, expected in zip(axes, [u[:, :, 1], u[:, 4], u[0]], strict=True):
+        assert_allclose(ax.images[0].get_array().T, expected, atol=1e-14)
+    assert axes[2].get_title().endswith("x = 0")
+
+
+def test_the_isosurface_of_a_distance_is_a_sphere(monkeypatch):
+    drawn, draw = [], _surface.Poly3DCollection
+    monkeypatch.setattr(
+        _surface, "Poly3DCollection", lambda x, **look: drawn.append(x) or draw(x, **look)
+    )
+    grid = js.Grid((24, 30, 20), bounds=[(0, 3), (1, 4), (-2, 2)], boundary="neumann")
+    centre = [1.5, 2.4, 0.2]
+    distance = np.sqrt(
+        sum((np.asarray(x) - c) ** 2 for x, c in zip(grid.coords(), centre, strict=True))
+    )
+    ax = js.plot.isosurface({"$r": distance}, grid, level=1.1)
+    assert ax.get_title() == r"\$r = 1.1"
+    js.plot.isosurface(np.where(grid.coords()[0] < 1.5, distance - 1.1, np.nan), grid)
+    for triangles, area in zip(drawn, [4 * np.pi * 1.1**2, 2 * np.pi * 1.1**2], strict=True):
+        assert_allclose(np.linalg.norm(triangles - centre, axis=-1), 1.1, atol=0.01)
+        sides = np.cross(*(triangles[:, i] - triangles[:, 0] for i in (1, 2)))
+        assert_allclose(np.linalg.norm(sides, axis=1).sum() / 2, area, rtol=0.08)
+    with pytest.warns(js.JaxstrangWarning, match="no surface at level = 0"):
+        js.plot.isosurface(distance)
+    for data, words in [(distance[0], "3-D field"), ({"a": distance, "b": distance}, "by key")]:
+        with pytest.raises(ValueError, match=words):
+            js.plot.isosurface(data)
+
+
+@pytest.mark.parametrize(
+    ("draw", "module", "extra"),
+    [(js.plot.isosurface, "skimage.measure", "3d"), (js.plot.explore, "ipywidgets", "lab")],
+)
+def test_a_missing_extra_is_named(draw, module, extra, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf"jaxstrang\[{extra}\]"):
+        draw(np.zeros((4, 4, 4)))
+
+
+def test_a_schedule_is_drawn_between_its_own_phases():
+    potential = js.CustomPotential(lambda u: u**2 * (1 - u) ** 2, bounds=(0, 1))
+    run = js.solve(
+        lambda t: js.AllenCahn(eps=2 + t, potential=potential),
+        js.Grid((4, 4)),
+        np.full((4, 4), 0.3),
+        [0],
+        dt=1,
+    )
+    assert js.plot.field(run).images[0].get_clim() == (0, 1)
+
+
+def test_a_range_for_no_slider_is_remarked_on():
+    run = js.solve(js.AllenCahn(eps=2), js.Grid(4), np.zeros(4), [0, 1], dt=1)
+    with pytest.warns(js.JaxstrangWarning, match="theta"):
+        js.plot.explore(run, theta=(0.1, 0.5))
 
 
 def test_summaries_are_short():

@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxstrang as js
@@ -129,6 +130,22 @@ def test_a_folder_of_format_2_resumes():
     assert main(["run", "--resume"]) == 0
     first, last = (js.load(f"results/snapshot-0000{i}.nc") for i in (0, 3))
     assert_allclose(last.final, reference.strang(first.grid, first.final, 0.6, 0.1, 14), atol=1e-14)
+
+
+def test_one_frame_of_a_file_is_the_start_and_a_missing_extra_is_one_line(capsys, monkeypatch):
+    frames = reference.rough((3, 16))
+    xarray.Dataset({"u": (("time", "x"), frames)}).to_netcdf("series.nc")
+    assert (
+        main(["run", "series.nc", "--frame", "1", "--resume", *SMALL[3:], "--snapshots", "1"]) == 0
+    )
+    assert_array_equal(js.load("results/snapshot-00000.nc").final, frames[1])
+    assert "no run to resume" in capsys.readouterr().out
+    monkeypatch.setitem(sys.modules, "vtkmodules", None)
+    monkeypatch.delitem(sys.modules, "jaxstrang._files.vtk_files", raising=False)
+    monkeypatch.delattr("jaxstrang._files.vtk_files", raising=False)
+    pathlib.Path("a.vti").write_text("<VTKFile/>")
+    assert main(["run", "a.vti", "--out", "other"]) == 1
+    assert "jaxstrang[vtk]" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import pathlib
 
 import jax
 import jax.numpy as jnp
@@ -252,6 +253,14 @@ def test_a_file_has_one_variable_for_each_field(solution, tmp_path):
     whole = dataclasses.replace(loaded.equation, density=REACTING.density, rates=REACTING.rates)
     again = js.step(whole, loaded.grid, member(loaded.us, 1), 0.1, t=0.1)
     assert_allclose(flat(again), flat(solution.final), atol=1e-14)
+
+
+def test_a_stored_system_still_loads(solution):
+    stored = js.load(pathlib.Path(__file__).parent / "data/format-2-system.nc")
+    assert_allclose(
+        flat((stored.us, stored.observed)), flat((solution.us, solution.observed)), atol=1e-12
+    )
+    assert (stored.equation.fields, stored.grid) == (REACTING.fields, PLANE)
 
 
 def test_any_name_of_a_field_survives_a_file_and_a_figure(tmp_path):

@@ -15,6 +15,7 @@ from jaxstrang._base.checks import is_below, is_traced
 from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.tracing import TracedFunction, as_data, program_of
+from jaxstrang._base.vectors import total
 
 
 @pytree()
@@ -91,7 +92,7 @@ def warn_of_late_clock(holders: PyTree, origin: Array, dt: Array) -> Bool:
         f"The clock starts so late that {origin.dtype} rounds the t of a source visibly, or of "
         "another function. Write it in terms of t - t0, with t0 near the start, or use float64."
     )
-    return doubt((dt > 0) & is_below(dt / 20, sum(errors[1:], errors[0])), text, text.format)
+    return doubt((dt > 0) & is_below(dt / 20, total(errors)), text, text.format)
 
 
 def _scalar(dtype: np.dtype | type) -> jax.ShapeDtypeStruct:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 class Status(enum.IntEnum):
     """Why a run stopped. `Solution.status` holds one of these numbers.
 
-    Example:
+    Examples:
         >>> js.Status(0)
         <Status.OK: 0>
     """

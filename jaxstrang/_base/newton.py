@@ -12,6 +12,11 @@ from jaxstrang._base.quirks import run_time_nan, shielded
 Pointwise = Callable[[jax.Array], jax.Array]
 
 
+def divide(linear: Pointwise, tangent: jax.Array) -> jax.Array:
+    """The inverse of a linear map that acts on each point alone."""
+    return tangent / linear(jnp.ones_like(tangent))
+
+
 def newton(
     residual: Pointwise, start: jax.Array, scale: Number, tol: float, most: int
 ) -> jax.Array:
@@ -39,9 +44,6 @@ def newton(
         first: Arrays = start, jnp.full_like(start, jnp.inf), jnp.array(True), jnp.int32(0)
         root, move, *_ = lax.while_loop(lambda c: c[2] & (c[3] < most), improve, first)
         return jnp.where(unsettled(root, move), run_time_nan(root), root)
-
-    def divide(linear: Pointwise, tangent: jax.Array) -> jax.Array:
-        return tangent / linear(jnp.ones_like(tangent))
 
     start = lax.stop_gradient(start)
     one_residual = residual(start).ravel()[:1]  # As dependent as all, and computed alone.

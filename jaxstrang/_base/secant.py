@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Arrays, Number
+from jaxstrang._base.newton import divide
 from jaxstrang._base.quirks import shielded
 
 Scalar = Callable[[jax.Array], jax.Array]
@@ -43,8 +44,5 @@ def secant(
         low, high, one = (jnp.full_like(start, number) for number in (*ends, 1))
         first: Arrays = start, start, one, low, high, jnp.int32(0), jnp.array(False)
         return lax.while_loop(lambda c: ~c[6] & (c[5] < _MOST_ROUNDS), improve, first)[0]
-
-    def divide(linear: Scalar, tangent: jax.Array) -> jax.Array:
-        return tangent / linear(jnp.ones_like(tangent))
 
     return shielded(lambda: lax.custom_root(function, start, iterate, divide), (start, slope))

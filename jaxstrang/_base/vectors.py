@@ -1,12 +1,24 @@
 """Pytrees as vectors. A stack is a pytree whose leaves have one more axis in front."""
 
+import functools
 import operator
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import Number, PyTree, T
 from jaxstrang._base.quirks import unfused
+
+
+def total(terms: Iterable[T]) -> T:
+    """`sum` of at least one array, with no 0 to start it."""
+    return functools.reduce(operator.add, terms)
+
+
+def all_of(conditions: Iterable[T]) -> T:
+    """`all` of at least one condition, entry by entry. They may be traced."""
+    return functools.reduce(operator.and_, conditions)
 
 
 def plus(x: T, y: T) -> T:

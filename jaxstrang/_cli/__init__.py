@@ -13,6 +13,8 @@ import platformdirs
 import jaxstrang as js
 from jaxstrang._cli import paper, run
 
+_EXPECTED = ValueError, OSError, MemoryError, ImportError, js.SolveError, jax.errors.JaxRuntimeError
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -50,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OverflowError as error:
         _say("error", f"A number among the flags is too large to compute with ({error}).")
         return 1
-    except (ValueError, OSError, MemoryError, js.SolveError, jax.errors.JaxRuntimeError) as error:
+    except _EXPECTED as error:
         _say("error", error)
         return 1
     except KeyboardInterrupt:
@@ -63,7 +65,6 @@ def _keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, unless the user has set it up."""
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", platformdirs.user_cache_dir("jaxstrang"))
-        jax.config.update("jax_compilation_cache_max_size", 2**28)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 

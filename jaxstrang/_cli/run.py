@@ -47,6 +47,8 @@ def _run(options: argparse.Namespace) -> None:
     _require_free(out, resuming or options.overwrite)
     if options.resume and not resuming and not given:
         raise ValueError(f"{out} holds no run to resume.")
+    if options.resume and not resuming:
+        print(f"{out} holds no run to resume, so a new one starts")
     settings = _resumed_settings(out, given) if resuming else run_flags.settings_from(given)
     times = run_flags.snapshot_times(settings)
     with jax.enable_x64(not settings["float32"]):

@@ -23,7 +23,7 @@ _METHODS: dict[str, Callable[..., object]] = {
 _EQUATIONS = {"allen-cahn": js.AllenCahn, "cahn-hilliard": js.CahnHilliard}
 _MOST_SNAPSHOTS = 10**5  # Their names have five digits.
 _NOISE = {"shape": [128, 128], "seed": 0, "amplitude": 0.05, "correlation_length": 0.0, "mean": 0.0}
-_FILE = dict.fromkeys(["variable", "value_range", "header"])
+_FILE = dict.fromkeys(["variable", "value_range", "header", "frame"])
 DEFAULTS: Settings = {
     **_NOISE,
     **_FILE,
@@ -53,6 +53,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--variable", help="which array of the file")
     add("--value-range", nargs=2, type=float, metavar=("LOW", "HIGH"), help="map these to -1 and 1")
     add("--header", action=argparse.BooleanOptionalAction, help="the table's first row is labels")
+    add("--frame", type=int, metavar="N", help="which time or channel of the file")
     add = group("starting from noise")
     add("--shape", nargs="+", type=int, metavar="N", help="nodes per axis (128 128)")
     add("--seed", type=int, help="(0)")

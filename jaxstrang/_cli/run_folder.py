@@ -14,7 +14,7 @@ from jaxstrang._base.storage import replacing, require_version
 from jaxstrang._cli.run_flags import DEFAULTS, Settings
 
 _FORMAT = 2  # A run that needs nothing of it is still written in format 1.
-_SINCE_FORMAT_2 = ("later_ends", "equation", "mean", "conserve", "noise")
+_SINCE_FORMAT_2 = ("later_ends", "equation", "mean", "conserve", "noise", "frame")
 _SNAPSHOTS = "snapshot-" + "[0-9]" * 5 + ".nc"
 
 

@@ -38,7 +38,7 @@ class AllenCahn(PhaseField):
         noise: σ ≥ 0, where ξ is white in space and time. It needs `dt` and a `key`. The
             equilibrium is exp(−E/T), with T = σ²/(2M).
 
-    Example:
+    Examples:
         >>> js.AllenCahn(eps=0.1, potential=js.Logarithmic(theta=0.25)).potential
         Logarithmic(theta=0.25, theta_c=1.0)
     """

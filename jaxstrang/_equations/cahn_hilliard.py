@@ -17,6 +17,7 @@ from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree, replaced
 from jaxstrang._base.tracing import TracedFunction, as_partial, at_every_point, trace_pointwise
+from jaxstrang._base.vectors import total
 from jaxstrang._equations.gradient_flow import GradientFlow
 from jaxstrang._equations.gradient_stage import GradientStage
 from jaxstrang._equations.phase_field import PhaseField
@@ -27,7 +28,7 @@ from jaxstrang._potentials.protocol import Potential
 from jaxstrang._space import walls
 from jaxstrang._space.flux import inflow, largest_nearby
 from jaxstrang._space.grid import Grid, in_cells, jit_on_grid
-from jaxstrang._space.laplacian import filter_modes, laplacian, scale_modes, total
+from jaxstrang._space.laplacian import filter_modes, laplacian, scale_modes
 from jaxstrang._space.modes import Diagonal, eigenvalues, from_modes, to_modes
 from jaxstrang._space.operators import Operator
 
@@ -49,7 +50,7 @@ class CahnHilliard(PhaseField):
         noise: σ ≥ 0, where each component of ξ is white in space and time. It needs `dt`, a `key`
             and a constant mobility. The equilibrium is exp(−E/T), with T = σ²/(2M).
 
-    Example:
+    Examples:
         >>> grid = js.Grid(64)
         >>> u0 = js.initial.noise(grid, 0, mean=0.2)
         >>> u = js.solve(js.CahnHilliard(eps=0.1), grid, u0, [0, 100], tol=1e-3).final

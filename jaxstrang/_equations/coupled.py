@@ -14,6 +14,7 @@ from jaxstrang._base.programs import with_quick_sums
 from jaxstrang._base.pytree import dtype_of, pytree, replaced
 from jaxstrang._base.runge_kutta import runge_kutta
 from jaxstrang._base.tracing import TracedFunction
+from jaxstrang._base.vectors import total
 from jaxstrang._equations.coupled_stage import CoupledStage, growth_rate
 from jaxstrang._equations.protocol import Dynamics, Flow, NotOffered
 from jaxstrang._equations.stage import Stage
@@ -21,7 +22,7 @@ from jaxstrang._potentials.reaction import ExactFlow, Reaction, tolerance
 from jaxstrang._space import walls
 from jaxstrang._space.diffusion import Diffusion
 from jaxstrang._space.grid import Grid, for_each_field, in_cells, white_noise
-from jaxstrang._space.laplacian import laplacian, scale_modes, total
+from jaxstrang._space.laplacian import laplacian, scale_modes
 from jaxstrang._space.modes import Diagonal, eigenvalues, to_modes
 
 Fields = dict[str, jax.Array]

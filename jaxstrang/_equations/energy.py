@@ -21,7 +21,7 @@ def energy(equation: Equation, grid: Grid, u: State) -> jax.Array:
     Returns:
         One number per field; NaN for a field on which F is not defined.
 
-    Example:
+    Examples:
         >>> grid = js.Grid((16, 16), bounds=(0, 2))
         >>> float(js.energy(js.AllenCahn(eps=0.1), grid, jnp.zeros(grid.shape)))
         1.0
@@ -47,7 +47,7 @@ def chemical_potential(equation: Equation, grid: Grid, u: State) -> State:
         Arrays like `u`; NaN for a field on which F is not defined. With `Logarithmic` it is
         infinite where |u| = 1.
 
-    Example:
+    Examples:
         >>> js.chemical_potential(js.CahnHilliard(eps=0.1), js.Grid(2), [0.5, 0.5]).tolist()
         [-0.375, -0.375]
     """

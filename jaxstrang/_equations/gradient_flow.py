@@ -18,6 +18,7 @@ from jaxstrang._base.clock import FunctionOfTime, Time
 from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import pytree
+from jaxstrang._base.vectors import total
 from jaxstrang._equations.gradient_stage import GradientStage
 from jaxstrang._equations.protocol import Dynamics, Kick
 from jaxstrang._equations.source import source_at
@@ -25,7 +26,7 @@ from jaxstrang._equations.stage import Stage
 from jaxstrang._potentials.protocol import Bulk
 from jaxstrang._space import halo, walls
 from jaxstrang._space.grid import in_cells, white_noise
-from jaxstrang._space.laplacian import filter_modes, laplacian, total
+from jaxstrang._space.laplacian import filter_modes, laplacian
 from jaxstrang._space.modes import Diagonal, eigenvalues
 
 # Below this ε/h the grid holds a double well's front against a tenth of the largest drive.

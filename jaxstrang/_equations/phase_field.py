@@ -17,7 +17,7 @@ from jaxstrang._equations.source import trace_source
 from jaxstrang._potentials.protocol import Bulk, Potential, as_bulk
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Grid, as_field
-from jaxstrang._space.operators import Operator, spectrum
+from jaxstrang._space.operators import Operator, Symbol, ignores_walls, spectrum
 
 _Parts = tuple[Bulk, FunctionOfTime | None, Number | None, jax.Array | None, Bool | None]
 
@@ -62,6 +62,8 @@ class PhaseField(Equation):
         symbol, sound = (
             (None, None) if self.operator is None else spectrum(self.operator, grid, dtype)
         )
+        if isinstance(self.operator, Symbol) and sound is not None:
+            sound &= ignores_walls(self.operator, grid, dtype)
         return bulk, source, self.noise if self._has_noise() else None, symbol, sound
 
     def _unforced(self) -> Self:

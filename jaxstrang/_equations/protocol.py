@@ -3,7 +3,6 @@
 import abc
 import enum
 import functools
-import operator
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
@@ -16,6 +15,7 @@ from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.clock import Time
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.settings import Parameters, by_name, in_range
+from jaxstrang._base.vectors import all_of
 from jaxstrang._equations.stage import Stage
 from jaxstrang._space.grid import Grid, as_field
 from jaxstrang._space.modes import to_modes
@@ -225,7 +225,7 @@ class Dynamics(abc.ABC):
             checks.require(x < np.inf, functools.partial(complaint, name + keystr(path), x))
             for path, x in jax.tree.leaves_with_path(largest)
         )
-        return functools.reduce(operator.and_, each)
+        return all_of(each)
 
     def has_remainder(self, u: State) -> State:
         """Where N is finite."""

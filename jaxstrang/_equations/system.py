@@ -36,7 +36,7 @@ class Field(Parameters):
         count: Makes it a stack of so many like fields, along an axis before those of the grid.
         boundary: Its walls, in the place of the grid's. The same axes must be periodic.
 
-    Example:
+    Examples:
         >>> js.Field(kappa=3, mobility=5, count=4)
         Field(kappa=3.0, mobility=5.0, count=4)
     """
@@ -103,7 +103,7 @@ class System(Equation):
         density: A JAX function `density(u)` that returns an array of the grid's shape.
         rates: A JAX function `rates(t, u)` that returns a dict, for some or all of the fields.
 
-    Example:
+    Examples:
         >>> vector = js.System(
         ...     fields={"v": js.Field(kappa=0.01, count=2)},
         ...     density=lambda u: ((u["v"] ** 2).sum(0) - 1) ** 2 / 4,

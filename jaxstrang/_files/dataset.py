@@ -40,7 +40,7 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
     Args:
         solution: One run, not a batch.
 
-    Example:
+    Examples:
         >>> solution = js.solve(js.AllenCahn(eps=1.0), js.Grid(8), jnp.ones(8), [0, 1], dt=0.25)
         >>> js.to_xarray(solution)["u"].dims
         ('t', 'x')

@@ -23,7 +23,7 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
         path: The file to write or replace.
         solution: One run, not a batch. Functions, such as a `source`, are not stored.
 
-    Example:
+    Examples:
         >>> solution = js.solve(js.AllenCahn(eps=1.0), js.Grid(8), jnp.ones(8), [0, 1], dt=0.25)
         >>> js.save("run.nc", solution)
         >>> js.load("run.nc").dt
@@ -52,7 +52,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
     Args:
         path: The file.
 
-    Example:
+    Examples:
         >>> first = js.solve(js.AllenCahn(eps=1.0), js.Grid(8), jnp.ones(8), [0, 1], dt=0.25)
         >>> js.save("run.nc", first)
         >>> old = js.load("run.nc")

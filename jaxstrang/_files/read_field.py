@@ -59,7 +59,7 @@ def read_field(
             pages of a plain TIFF; a tuple of them if it marks several. The frames of a slice lie
             along a first axis. Without it such an axis stays where it is, with a warning.
 
-    Example:
+    Examples:
         >>> np.savetxt("field.csv", [[0, 100], [200, 50]], delimiter=";")
         >>> js.read_field("field.csv", value_range=(0, 200)).tolist()
         [[-1.0, 0.0], [1.0, -0.5]]

@@ -1,9 +1,7 @@
 """Exponential time differencing."""
 
-import functools
 import itertools
 import math
-import operator
 from collections.abc import Callable
 
 import jax
@@ -13,11 +11,11 @@ import numpy as np
 from jaxstrang._base import Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import everywhere, pytree
-from jaxstrang._base.vectors import mean, minus, plus, scaled
+from jaxstrang._base.vectors import all_of, mean, minus, plus, scaled, total
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Linear
 from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
-from jaxstrang._space.laplacian import scale_modes, total
+from jaxstrang._space.laplacian import scale_modes
 
 # The classical Runge-Kutta method, to which the reaction is left, is stable up to this τ·F″.
 _STABILITY_LIMIT = 2.785
@@ -34,7 +32,7 @@ class ETDRK4(Method):
     For `CahnHilliard`, L = MΔ(S − ε² Δ), where S is half of the largest F″ between the bounds, or
     θc. Any step is then stable while F″ < 2S. For a `System`, L holds the gradient terms alone.
 
-    Example:
+    Examples:
         >>> u = js.step(js.AllenCahn(eps=1.0), js.Grid(1), [0.5], 0.1, method=js.ETDRK4())
         >>> round(float(u[0]), 5)
         0.5379
@@ -98,7 +96,7 @@ class _ETDRK4(Scheme):
             fourth = drive(each(_Weights.half_step, midway, ahead), 1)
             modes = each(_Weights.whole_step, modes, first, second, third, fourth)
             u = field(modes)
-            ok = jax.tree.map(_all, dynamics.has_remainder(u), *stable)
+            ok = jax.tree.map(lambda *x: all_of(x), dynamics.has_remainder(u), *stable)
             return (modes, u), fail_unless(Status.OK, everywhere(ok), Status.BLOW_UP)
 
         start = linear.modes.enter
@@ -115,16 +113,12 @@ class _ETDRK4(Scheme):
             "ETDRK4 evaluates F′, which is infinite where |{0}| = {1}. Keep {0} strictly inside "
             "the potential's domain, (-1, 1) for Logarithmic, or use Strang or Extrapolated."
         )
-        inside = _all(*jax.tree.leaves(self.dynamics.has_remainder(largest)))
+        inside = all_of(jax.tree.leaves(self.dynamics.has_remainder(largest)))
         return checks.require(inside, lambda: complaint.format(name, largest))
 
     def longest_step(self) -> Number:
         # At an unstable equilibrium the field has no error to gauge, but its derivatives do.
         return self.dynamics.growth_time()
-
-
-def _all(*conditions: jax.Array) -> jax.Array:
-    return functools.reduce(operator.and_, conditions)
 
 
 def _settles(*guesses: jax.Array) -> jax.Array:

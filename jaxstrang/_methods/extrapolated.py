@@ -45,7 +45,7 @@ class Extrapolated(Method):
         order: 4, 6 or 8.
         diffusion: As for `Strang`.
 
-    Example:
+    Examples:
         >>> grid = js.Grid(32)
         >>> run = lambda method, dt: js.solve(
         ...     js.AllenCahn(eps=0.2), grid, jnp.sin(grid.coords()[0]), [0, 1], dt=dt, method=method

@@ -54,7 +54,7 @@ class Implicit(Method):
     field stays in [−1, 1]. If a stage stalls, the status is `NOT_CONVERGED`. If a disturbance
     could grow by e⁴ within one `dt`, it is `STEP_TOO_LARGE`.
 
-    Example:
+    Examples:
         >>> u = js.step(js.AllenCahn(eps=1.0), js.Grid(1), [0.5], 0.1, method=js.Implicit())
         >>> round(float(u[0]), 5)
         0.5379
@@ -87,7 +87,7 @@ class _Implicit(Scheme):
         unit = size_of(u)
         size, round_off = rms(scaled(1 / unit, u)), _ROUND_OFF[dt.dtype.name]
         estimate = functools.partial(self.dynamics.at(now.t).instability, now.t, u, dt)
-        known = now.growth
+        known = now.instability
         at_start = estimate() if known is None else when(jnp.isnan(known), estimate, known)
         care = jnp.where(at_start > 0, _SHARE_WHILE_UNSTABLE, 1).astype(dt.dtype)
 
@@ -117,7 +117,7 @@ class _Implicit(Scheme):
         e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)
         affordable = dt * _USUAL_ITERATIONS / counts.max().astype(dt.dtype)
         longest = jnp.minimum(e_folds / jnp.fmax(jnp.where(found, growth, at_start), 0), affordable)
-        return Attempt(end, error, status, self.order, longest, departures, (at_start, growth))
+        return Attempt(end, error, status, self.order, longest, departures, at_start, growth)
 
     def retake(
         self,

@@ -32,7 +32,7 @@ def modified_energy(
     Returns:
         One number per field; NaN for a field on which F is not defined.
 
-    Example:
+    Examples:
         >>> equation, grid = js.AllenCahn(eps=0.3), js.Grid(32)
         >>> solution = js.solve(equation, grid, jnp.sin(grid.coords()[0]), [0, 5, 10], dt=5.0)
         >>> energies = js.modified_energy(equation, grid, solution.us, 5.0)

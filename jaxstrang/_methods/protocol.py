@@ -38,7 +38,7 @@ class Moment(NamedTuple):
     t: Time
     step: jax.Array
     key: jax.Array | None = None
-    growth: jax.Array | None = None  # What an earlier `Attempt` found for this state, or NaN.
+    instability: jax.Array | None = None  # What an earlier `Attempt` found for this state, or NaN.
 
 
 class Stepper(NamedTuple):
@@ -63,7 +63,8 @@ class Attempt(NamedTuple):
     error_order: int
     longest: Number = jnp.inf  # For the next step.
     notes: PyTree = None  # For `retake`.
-    growths: tuple[Number, Number] = jnp.nan, jnp.nan  # Of disturbances, before it and after.
+    instability_before: Number = jnp.nan
+    instability_after: Number = jnp.nan
 
 
 class Scheme(abc.ABC):

@@ -31,7 +31,7 @@ class Strang(Method):
             beyond its widest kernel; or `"auto"`, the faster on a CPU and the transform on other
             devices. All agree to round-off.
 
-    Example:
+    Examples:
         >>> method = js.Strang(diffusion="fft")
         >>> u = js.step(js.AllenCahn(eps=1.0), js.Grid(8), jnp.full(8, 0.5), 100.0, method=method)
         >>> round(float(u.max()), 6)

@@ -28,7 +28,7 @@ class CustomPotential(Potential):
         bounds: An interval that the solution stays in, usually from one phase to the other. The
             reaction is tabulated on it; outside it the result is still right, but slower.
 
-    Example:
+    Examples:
         >>> potential = js.CustomPotential(lambda u: u**2 * (1 - u) ** 2, bounds=(0, 1))
         >>> float(potential.density(0.5))
         0.0625

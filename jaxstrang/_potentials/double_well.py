@@ -15,7 +15,7 @@ from jaxstrang._potentials.reaction import ExactFlow, React, Reaction
 class DoubleWell(Potential):
     """The quartic potential F(u) = ¼(u² − 1)², with phases at ±1.
 
-    Example:
+    Examples:
         >>> float(js.DoubleWell().density(0.0))
         0.25
     """

@@ -34,7 +34,7 @@ class Logarithmic(Potential):
         theta: The temperature θ > 0: a number, or a field of the grid's shape.
         theta_c: The critical temperature θc, likewise.
 
-    Example:
+    Examples:
         >>> low, high = js.Logarithmic(theta=0.25).bounds
         >>> round(float(high), 5)
         0.99933
@@ -62,6 +62,9 @@ class Logarithmic(Potential):
         precision = jnp.finfo(u.dtype)
         inside = nudge(u, jnp.clip(u, -1 + precision.epsneg, 1 - precision.epsneg))
         mixing = (1 + inside) * log_one_plus(inside) + (1 - inside) * log_one_plus(-inside)
+        square = inside**2  # Near 0 those two terms cancel.
+        series = sum(square**n / (n * (2 * n - 1)) for n in range(8, 0, -1))
+        mixing = jnp.where(square < 0.01, series, mixing)
         defined = jnp.where(abs(u) <= 1 + _ROUND_OFF * precision.eps, 1, jnp.nan).astype(u.dtype)
         return (theta * mixing - theta_c * u**2) / 2 * defined
 
@@ -148,24 +151,24 @@ class _FloryHuggins(Bulk):
         return jnp.where(least > 0, least, 0)
 
     def unfolded(self, z: jax.Array, steepest: Number) -> Arrays:
-        # z is u up to the knee, and rises evenly with w = artanh u beyond it.
-        knee, slope = self._knee(steepest, z.dtype)
-        inner = jnp.where(abs(z) <= knee, z, jnp.sign(z) * knee)
+        # z is u up to the turn, and rises evenly with w = artanh u beyond it.
+        turn, slope = self._turn(steepest, z.dtype)
+        inner = jnp.where(abs(z) <= turn, z, jnp.sign(z) * turn)
         w = jnp.arctanh(inner) + (z - inner) / slope
         fall = jnp.exp(-2 * abs(w))
-        u = jnp.where(abs(z) <= knee, z, jnp.sign(z) * (1 - 2 * fall / (1 + fall)))
+        u = jnp.where(abs(z) <= turn, z, jnp.sign(z) * (1 - 2 * fall / (1 + fall)))
         return u, self.potential.theta_c * u - self.potential.theta * w
 
     def folded(self, u: jax.Array, steepest: Number) -> jax.Array:
-        (knee, slope), edge = self._knee(steepest, u.dtype), 1 - jnp.finfo(u.dtype).epsneg
-        inner = jnp.clip(u, -knee, knee)
+        (turn, slope), edge = self._turn(steepest, u.dtype), 1 - jnp.finfo(u.dtype).epsneg
+        inner = jnp.clip(u, -turn, turn)
         return inner + slope * (jnp.arctanh(jnp.clip(u, -edge, edge)) - jnp.arctanh(inner))
 
-    def _knee(self, steepest: Number, dtype: np.dtype) -> Arrays:
+    def _turn(self, steepest: Number, dtype: np.dtype) -> Arrays:
         """The u at which F″ reaches about `steepest`, and du/dw there."""
         gap = lax.stop_gradient(self.potential.theta) / (2 * steepest)
-        knee = 1 - jnp.clip(gap, _ROUND_OFF * jnp.finfo(dtype).eps, 0.5)
-        return knee, (1 - knee) * (1 + knee)
+        turn = 1 - jnp.clip(gap, _ROUND_OFF * jnp.finfo(dtype).eps, 0.5)
+        return turn, (1 - turn) * (1 + turn)
 
     def room(self, u: jax.Array) -> jax.Array:
         return (1 - u) * (1 + u)

@@ -1,9 +1,12 @@
 """The ways in which a table cuts the values of u into pieces.
 
-Each gives v its piece and its place in [−1, 1] there (`locate`). The map is solved on spans of
-`parts` pieces, at a few `nodes` in each (`points`, with one row per place). `scales` has the unit
-in which a change of v is tabulated, and that in which its error is judged. From `gaps`, `reach`
-tells whether any of a batch may lie in no usable span.
+A piece holds one polynomial. A span is `parts` neighbouring pieces, which are fitted together to
+the map at a few `nodes`. A place runs from −1 to 1 across either. A gap is a span whose fit missed
+the tolerance.
+
+`locate` gives v its piece and place, and `points` gives the v at some places of every span.
+`scales` has the unit in which a change of v is tabulated, and that in which its error is judged.
+From what `gaps` records, `misses` can tell whether any v of a batch may lie in a gap.
 """
 
 from typing import ClassVar
@@ -50,7 +53,7 @@ class EvenPieces:
     def gaps(self, usable: jax.Array) -> jax.Array:
         return ~jnp.pad(usable, 1)
 
-    def reach(self, gaps: jax.Array, v: jax.Array) -> jax.Array:
+    def misses(self, gaps: jax.Array, v: jax.Array) -> jax.Array:
         ends = lax.stop_gradient(jnp.stack([v.min(), v.max()])) * (1 / self.width)
         lowest, highest = jnp.clip(jnp.floor(ends + 0.5) - self.first, -1, _EVEN_COUNT)
         number = np.arange(-1, _EVEN_COUNT + 1, dtype=v.dtype)
@@ -87,13 +90,13 @@ class GradedPieces:
         return self._at_distance(1 - abs(v))
 
     def scales(self, v: jax.Array) -> tuple[Number, Number]:
-        # Dividing by v keeps the symmetry exact and the error relative, however small the field.
+        # Dividing by v keeps the symmetry exact, and lets a tiny field grow at its true rate.
         return v, 1.0
 
     def gaps(self, usable: jax.Array) -> jax.Array:
         return batch_any(~usable.all())  # Decided once, which saves each step a pass over v.
 
-    def reach(self, gaps: jax.Array, v: jax.Array) -> jax.Array:
+    def misses(self, gaps: jax.Array, v: jax.Array) -> jax.Array:
         return gaps
 
     def _distances(self, places: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ class PRRK(Reaction):
         tabulate: Whether to solve on a few thousand nodes and interpolate, where that meets
             `tol`, and not at every point of every step.
 
-    Example:
+    Examples:
         >>> method = js.Strang(reaction=js.PRRK(a=0.5 + 3**0.5 / 6))
         >>> equation = js.AllenCahn(eps=0.0, potential=js.Logarithmic(theta=0.25))
         >>> u = js.step(equation, js.Grid(1), jnp.array([0.5]), 0.1, method=method)

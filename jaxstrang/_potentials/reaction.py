@@ -59,7 +59,7 @@ class ExactFlow(Reaction):
         tabulate: Whether to solve on a few thousand nodes and interpolate, where that meets
             `tol`, and not at every point of every step.
 
-    Example:
+    Examples:
         >>> equation = js.AllenCahn(eps=0.0, potential=js.Logarithmic(theta=0.25))
         >>> method = js.Strang(reaction=js.ExactFlow())
         >>> round(float(js.step(equation, js.Grid(1), [0.5], 100.0, method=method)[0]), 5)
@@ -101,6 +101,9 @@ class React:
     @property
     def tol(self) -> float:
         return tolerance(self.reaction, self.tau.dtype)
+
+    def pieces(self) -> Pieces:
+        return self.reaction._pieces(self.bulk, self.tau)
 
     def tabulated(self) -> "React":
         """The same map with a table, if it may have one."""

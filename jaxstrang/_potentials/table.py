@@ -19,6 +19,7 @@ from jaxstrang._base import Number, PyTree
 from jaxstrang._base.derivatives import moving_leaves, sparse_jvp
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.quirks import shielded
+from jaxstrang._base.vectors import total
 from jaxstrang._potentials.pieces import DEGREE, EvenPieces, Pieces
 from jaxstrang._potentials.sampling import sampled
 
@@ -49,7 +50,7 @@ def slope_tolerance(tol: float) -> float:
 def tabulate(react: "React") -> Table:
     """Build the table, and find out where it meets the map's tolerances."""
     frozen = lax.stop_gradient(react)
-    pieces = frozen.reaction._pieces(frozen.bulk, frozen.tau)
+    pieces = frozen.pieces()
     points = pieces.points(_places(pieces.nodes[react.tau.dtype.name]))
     unit, size = pieces.scales(points)
 
@@ -99,7 +100,7 @@ def _look_up(table: Table, react: "React", v: jax.Array) -> tuple[jax.Array, jax
 
     # Checkpointed, or reverse mode would set memory aside for it at every step.
     pointwise = jax.checkpoint(lambda: react(v))
-    return lax.cond(table.pieces.reach(table.gaps, v), pointwise, from_table)
+    return lax.cond(table.pieces.misses(table.gaps, v), pointwise, from_table)
 
 
 _look_up_with_slopes = jax.custom_jvp(_look_up)
@@ -110,7 +111,7 @@ def _look_up_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     moving = moving_leaves(tangents[1:])
     slopes = _slopes(tuple(moving), *primals)
     terms = [slope * tangent for slope, tangent in zip(slopes, moving.values(), strict=True)]
-    tangent = sum(terms[1:], terms[0]) if terms else jnp.zeros_like(primals[-1])
+    tangent = total(terms) if terms else jnp.zeros_like(primals[-1])
     return _look_up_with_slopes(*primals), (tangent, np.zeros((), jax.dtypes.float0))
 
 
@@ -123,7 +124,7 @@ def _slopes(which: Sequence[int], table: Table, react: "React", v: jax.Array) ->
         return [_evaluate(table.slopes[i], *location) * factors[i] for i in which]
 
     pointwise = functools.partial(_pointwise_slopes, which, react, v)
-    return lax.cond(table.pieces.reach(table.slope_gaps, v), pointwise, from_table)
+    return lax.cond(table.pieces.misses(table.slope_gaps, v), pointwise, from_table)
 
 
 @functools.partial(_slopes.defjvp, symbolic_zeros=True)
@@ -155,8 +156,10 @@ def _interpolate(samples: jax.Array, pieces: Pieces) -> tuple[jax.Array, jax.Arr
         jnp.tensordot(x.astype(samples.dtype), varied[:-4], 1, precision="highest")
         for x in matrices
     )
-    last = (np.arange(len(rows)) == len(rows) - 1)[:, None, None]
-    rows = jnp.where(last, level[None] + (0 if isinstance(pieces, EvenPieces) else rows), rows)
+    constant = (np.arange(len(rows)) == len(rows) - 1)[:, None, None]
+    if isinstance(pieces, EvenPieces):  # Exact at the centre of each piece.
+        rows, checked = jnp.where(constant, 0, rows), checked - checked[-1:]
+    rows = jnp.where(constant, rows + level[None], rows)
     return rows.swapaxes(1, 2).reshape(len(rows), -1), abs(checked - varied[-4:])
 
 

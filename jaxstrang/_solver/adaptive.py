@@ -19,13 +19,14 @@ from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 4.0
+_SLIVER = 1e-3  # A step cut this short, between two close outputs, says nothing of the next.
 
 
 class _Clock(NamedTuple):
     elapsed: jax.Array  # Counted from the start, which keeps short steps exact at late times.
     next_length: jax.Array
     attempts: jax.Array
-    growth: jax.Array
+    instability: jax.Array
 
 
 @pytree()
@@ -49,7 +50,7 @@ class AdaptiveSteps:
 
         def moment(clock: _Clock) -> Moment:
             t = Time(*cast((schedule.origin, schedule.elapsed[0] + clock.elapsed), dtype))
-            return Moment(t, clock.attempts, growth=clock.growth)
+            return Moment(t, clock.attempts, instability=clock.instability)
 
         def aside(u: State, clock: _Clock, length: jax.Array) -> Outcome:
             now, dt = moment(clock), length.astype(dtype)
@@ -82,9 +83,12 @@ class AdaptiveSteps:
             earlier = jnp.minimum(proposed, length * factor)
             wanted = jnp.where(accepted, jnp.maximum(wanted, earlier), wanted)
             wanted = jnp.fmin(wanted, jnp.asarray(trial.longest).astype(times.dtype))
+            wanted = jnp.where(accepted & (length < _SLIVER * proposed), proposed, wanted)
             reached = select(accepted, select(lands, self.elapsed[stop], elapsed + length), elapsed)
-            growth = jnp.where(accepted, *trial.growths[::-1]).astype(dtype)
-            clock = _Clock(reached, jnp.minimum(wanted, longest), attempts + 1, growth)
+            # What was estimated for one length need not hold for a much longer one.
+            known = jnp.where(accepted, trial.instability_after, trial.instability_before)
+            known = jnp.where(wanted > _MOST_GROWTH * length, jnp.nan, known).astype(dtype)
+            clock = _Clock(reached, jnp.minimum(wanted, longest), attempts + 1, known)
 
             shortest = 4 * float(jnp.finfo(times.dtype).eps) * jnp.maximum(elapsed, 1e-6 * first)
             cause = fail_unless(

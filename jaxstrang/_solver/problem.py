@@ -1,8 +1,5 @@
 """The checks that `step` and `solve` share, and their outcome."""
 
-import functools
-import operator
-from collections.abc import Iterable
 from typing import Self
 
 import jax
@@ -14,6 +11,7 @@ from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.doubts import once_each
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, pytree, replaced
+from jaxstrang._base.vectors import all_of
 from jaxstrang._equations.protocol import Dynamics, as_state, discretise
 from jaxstrang._equations.varying import Scheduled, equation_at, following
 from jaxstrang._methods.defaults import method_for
@@ -89,16 +87,12 @@ def checked_problem(
         Status.INVALID_PARAMETER: valid[0],
         Status.INVALID_FIELD: dynamics.admits(name, largest) & schemes[0].admits(name, largest),
         Status.INVALID_TIMES: times_ok,
-        Status.STEP_TOO_LARGE: dt is None or _all(scheme.allows(dt) for scheme in schemes),
+        Status.STEP_TOO_LARGE: dt is None or all_of(scheme.allows(dt) for scheme in schemes),
     }
     with once_each():
-        passed[Status.OK] = _all(sample.warn_if_doubtful(u, largest) for sample in samples)
-        passed[Status.OK] &= _all(scheme.warn_if_doubtful(dt) for scheme in schemes)
+        passed[Status.OK] = all_of(sample.warn_if_doubtful(u, largest) for sample in samples)
+        passed[Status.OK] &= all_of(scheme.warn_if_doubtful(dt) for scheme in schemes)
     if callable(equation):
         dynamics = following(equation, grid, dtype_of(u), list(samples))
     keys = keys_for(key, times[0], dt) if dynamics.has_noise else None
     return Problem(dynamics, method, checks.cast(u, dtype_of(u)), passed, keys)
-
-
-def _all(conditions: Iterable[Bool]) -> Bool:
-    return functools.reduce(operator.and_, conditions)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxstrang._base import Array, Bool, Number, checks
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.quirks import for_custom_rule
+from jaxstrang._base.vectors import total
 
 _NEAR = 1e-4  # Of a step.
 
@@ -64,7 +65,7 @@ def slack(xp: ModuleType, *times: Array) -> Array:
     """A few ulp of each of the times, in its own type or in that of the arithmetic."""
     least = float(np.finfo(widen(xp, 0.0).dtype).eps)
     ulps = [max(float(np.finfo(t.dtype).eps), least) * xp.abs(widen(xp, t)) for t in times]
-    return 2 * sum(ulps[1:], ulps[0])
+    return 2 * total(ulps)
 
 
 def check_times(ts: Array, observe_ts: Array | None) -> Bool:

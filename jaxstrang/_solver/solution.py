@@ -31,7 +31,7 @@ class Solution:
         stopped: Whether `until` ended the run. Then `ts[-1]` and `final` are those of the event.
         equation, grid, method, dt, tol: What made the run.
 
-    Example:
+    Examples:
         >>> solution = js.solve(js.AllenCahn(eps=1.0), js.Grid(8), jnp.ones(8), [0, 1], dt=0.25)
         >>> solution.check().final.shape, int(solution.steps)
         ((8,), 4)

@@ -76,7 +76,7 @@ def solve(
         ValueError: For a bad value that is known at the call. One that is traced sets the
             `status` and gives NaN.
 
-    Example:
+    Examples:
         >>> equation, grid = js.AllenCahn(eps=0.2), js.Grid((32, 32))
         >>> x, y = grid.coords()
         >>> solution = js.solve(

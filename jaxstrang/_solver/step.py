@@ -39,7 +39,7 @@ def step(
     Returns:
         The new field, or all NaN if the step failed.
 
-    Example:
+    Examples:
         >>> equation, grid = js.AllenCahn(eps=1.0), js.Grid(8)
         >>> def advance(u, dt):
         ...     return js.step(equation, grid, u, dt), None

@@ -16,9 +16,10 @@ from jaxstrang._base.batching import batch_max
 from jaxstrang._base.checkpoint import saved_for_reverse
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.quirks import FFT_IS_THREADED
+from jaxstrang._base.vectors import total
 from jaxstrang._space import blocks, halo, stencil, walls
 from jaxstrang._space.grid import Grid, for_each_field, in_cells
-from jaxstrang._space.laplacian import laplacian, scale_modes, total
+from jaxstrang._space.laplacian import laplacian, scale_modes
 from jaxstrang._space.modes import eigenvalues, from_modes, to_modes
 
 CHOICES = ("auto", "fft", "stencil")
@@ -172,4 +173,4 @@ def _backward_flow_jvp(grid: Grid, primals: Arrays, tangents: PyTree) -> PyTree:
         terms.append(-d_zero * laplacian(grid, result))
     if not isinstance(d_u, SymbolicZero):
         terms.append(_infinitesimal_flow(grid, -zero, d_u))
-    return result, sum(terms[1:], terms[0])
+    return result, total(terms)

@@ -31,7 +31,7 @@ class Dirichlet(Setting):
         low: u on the wall at the axis's lower bound.
         high: u on the wall at its upper bound.
 
-    Example:
+    Examples:
         >>> grid = js.Grid(4, bounds=(0, 1), boundary=js.Dirichlet(1, -1))
         >>> grid.coords()[0].tolist()
         [0.125, 0.375, 0.625, 0.875]
@@ -67,7 +67,7 @@ class Grid(Setting):
             overshoot on rough ones.
         sharding: How a field is split over devices. One axis must be left whole.
 
-    Example:
+    Examples:
         >>> grid = js.Grid((8, 4), bounds=[(0, 2), (-1, 1)])
         >>> grid.spacing
         (0.25, 0.5)

@@ -1,23 +1,18 @@
 """A grid's Laplacian, and functions of it through its eigenbasis."""
 
 import functools
-import operator
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxstrang._base.vectors import total
 from jaxstrang._space import blocks, halo
 from jaxstrang._space.grid import Grid
 from jaxstrang._space.modes import eigenvalues, from_modes, to_modes
 
 Multiplier = Callable[[list[jax.Array]], jax.Array]
-
-
-def total(terms: list[jax.Array]) -> jax.Array:
-    """The sum of one term per axis."""
-    return functools.reduce(operator.add, terms)
 
 
 def scale_modes(factor: jax.Array, modes: jax.Array) -> jax.Array:

@@ -16,9 +16,9 @@ from jaxstrang._base import Bool, checks
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.settings import Parameters
 from jaxstrang._base.tracing import TracedFunction, as_partial, at_every_point, trace_pointwise
+from jaxstrang._base.vectors import total
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Grid, jit_on_grid
-from jaxstrang._space.laplacian import total
 from jaxstrang._space.modes import eigenvalues, on_modes
 
 
@@ -54,6 +54,18 @@ def on_harmonic(operator: Operator, dtype: np.dtype) -> tuple[jax.Array, jax.Arr
     return finite.astype(dtype), jnp.where(finite, _where_finite(function, zero), 1.0)
 
 
+def ignores_walls(operator: Operator, grid: Grid, dtype: np.dtype) -> Bool:
+    """Require that A u = A₀(u − s), which is all that an equation applies."""
+    if not any(wall.low or wall.high for wall in walls.dirichlet_axes(grid).values()):
+        return True
+    finite, at_zero = on_harmonic(operator, dtype)
+    complaint = (
+        "Between Dirichlet walls that are not 0, a Symbol must be 0 at k2 = 0. Move its constant "
+        "c into a CustomPotential, as eps**2 * c * u**2 / 2."
+    )
+    return checks.require(finite * at_zero == 0, lambda: complaint, at_zero)
+
+
 @pytree(repr=False)
 class Symbol(Operator):
     """The operator with the eigenvalue `function(k2)` where the grid's own −Δ has k2.
@@ -64,7 +76,7 @@ class Symbol(Operator):
     Args:
         function: A JAX function of one number. What it closes over can be differentiated.
 
-    Example:
+    Examples:
         >>> equation = js.AllenCahn(eps=1.0, operator=js.Symbol(lambda k2: k2**0.5))
         >>> grid = js.Grid(16, laplacian="spectral")
         >>> mu = js.chemical_potential(equation, grid, jnp.cos(3 * grid.coords()[0]))
@@ -92,7 +104,7 @@ class Kernel(Operator):
         function: J, as a JAX function of one offset per axis. It must be even and not negative,
             and even along each axis that has walls. Its value at 0 has no effect.
 
-    Example:
+    Examples:
         >>> near = js.Kernel(lambda x: jnp.where(abs(x) < 1.5, 1.0, 0.0))
         >>> equation, grid = js.AllenCahn(eps=1.0, operator=near), js.Grid(4, bounds=(0, 4))
         >>> js.chemical_potential(equation, grid, [0, 1, 0, 1]).round(6).tolist()

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import Number
+from jaxstrang._base.vectors import total
 from jaxstrang._space.grid import Dirichlet, Grid, coordinates
-from jaxstrang._space.laplacian import filter_modes, total
+from jaxstrang._space.laplacian import filter_modes
 
 
 def dirichlet_axes(grid: Grid) -> dict[int, Dirichlet]:

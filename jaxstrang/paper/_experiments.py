@@ -37,7 +37,7 @@ def double_well(size: int = 512, *, progress: bool = False) -> Report:
         size: The nodes along each side of [0, 2π]².
         progress: Whether to show progress bars.
 
-    Example:
+    Examples:
         >>> [round(order, 1) for order in js.paper.double_well(48).tables[0].orders]
         [2.0, 2.0, 2.0, 2.0]
     """
@@ -61,7 +61,7 @@ def logarithmic(size: int = 512, *, progress: bool = False) -> Report:
             for the grid, and a warning says so.
         progress: Whether to show progress bars.
 
-    Example:
+    Examples:
         >>> print(js.paper.logarithmic().tables[0])  # doctest: +SKIP
     """
     with jax.enable_x64(True):
@@ -91,7 +91,7 @@ def seven_circles(size: int = 512, *, progress: bool = False) -> Report:
         size: The nodes along each side of [0, 2π]².
         progress: Whether to show a progress bar.
 
-    Example:
+    Examples:
         >>> bool(js.paper.seven_circles(64).solution.us[0].max() > 0.9)
         True
     """

@@ -5,5 +5,15 @@ from jaxstrang.plot._curves import convergence, diagnostics
 from jaxstrang.plot._explorer import explore
 from jaxstrang.plot._fields import field, snapshots
 from jaxstrang.plot._fit import fit
+from jaxstrang.plot._surface import isosurface
 
-__all__ = ["animate", "convergence", "diagnostics", "explore", "field", "fit", "snapshots"]
+__all__ = [
+    "animate",
+    "convergence",
+    "diagnostics",
+    "explore",
+    "field",
+    "fit",
+    "isosurface",
+    "snapshots",
+]

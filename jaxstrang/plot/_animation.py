@@ -51,7 +51,7 @@ def animate(
         A matplotlib animation that plays inline in a notebook. Its `save` writes a .gif, or an
         .mp4 if ffmpeg is installed.
 
-    Example:
+    Examples:
         >>> us = jnp.linspace(-1, 1, 3)[:, None, None] * jnp.ones((3, 8, 8))
         >>> js.plot.animate(us).save("fields.gif")
     """

@@ -41,7 +41,7 @@ def diagnostics(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> js.plot.diagnostics({"energy": [3.0, 2.0, 1.8]}, ts=[0, 1, 2]).get_ylabel()
         'energy'
     """
@@ -80,7 +80,7 @@ def convergence(dts: ArrayLike, errors: ArrayLike | _Curves, *, ax: Target = Non
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> ax = js.plot.convergence([0.1, 0.05], {"Strang": [4e-4, 1e-4]})
         >>> ax.get_legend().get_texts()[0].get_text()
         'Strang, slope 2.00'

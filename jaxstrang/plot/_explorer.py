@@ -1,4 +1,4 @@
-"""Sliders over ε, θ and time."""
+"""Sliders over ε, θ, time and the places of slices."""
 
 import dataclasses
 import functools
@@ -12,14 +12,15 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from jaxstrang._base import checks, settings
+from jaxstrang._base.errors import warn
 from jaxstrang._base.pytree import member
 from jaxstrang._equations.defaults import to_explore
 from jaxstrang._solver.solution import Solution, describe_failure, require_single
 from jaxstrang._solver.solve import solve
-from jaxstrang._space.grid import Grid
+from jaxstrang._space.grid import Grid, nodes
 from jaxstrang.plot._canvas import Target, detach
 from jaxstrang.plot._fields import side_by_side
-from jaxstrang.plot._frames import Data, frames
+from jaxstrang.plot._frames import Data, Frames, frames
 
 _SLIDERS = ("eps", "ε", 1, 8), ("theta", "θ", 0.15, 0.95)  # With ranges, in spacings and in θc.
 
@@ -34,6 +35,8 @@ def explore(
 ) -> Any:
     """Sliders for ε, θ and time that solve again as they move, with one compilation.
 
+    In 3-D three more sliders, for x, y and z, move the slices. It needs the extra `lab`.
+
     Args:
         data: A `Solution`, whose start, times and method are used; it gets a slider for θ if its
             θ is one number. Or a starting field, which runs to t = 10 with `Logarithmic`.
@@ -46,7 +49,7 @@ def explore(
     Returns:
         An ipywidgets box: the sliders, then the picture.
 
-    Example:
+    Examples:
         >>> explorer = js.plot.explore(js.initial.noise(js.Grid((16, 16)), 0))
         >>> [slider.description for slider in explorer.children[:-1]]
         ['ε', 'θ', 't']
@@ -54,7 +57,9 @@ def explore(
     try:
         import ipywidgets
     except ImportError:
-        raise ImportError("explore needs ipywidgets: pip install ipywidgets") from None
+        raise ImportError(
+            "explore needs the extra jaxstrang[lab]: pip install ipywidgets"
+        ) from None
 
     problem = _problem(data, grid)
     grid, ts = problem["grid"], problem["ts"]
@@ -67,16 +72,27 @@ def explore(
             low, high = asked or (min(least * scale, value), max(most * scale, value))
             look = {"description": label, "readout_format": ".3g", "step": (high - low) / 100}
             sliders[name] = ipywidgets.FloatSlider(value, min=low, max=high, **look)
-    labels = [(f"{t:.6g}", index) for index, t in enumerate(ts)]
-    time = ipywidgets.SelectionSlider(options=labels, value=len(ts) - 1, description="t")
+        elif asked:
+            warn(f"There is no slider for {name}, which is not one number of this equation.")
 
-    @functools.lru_cache(maxsize=1)
+    def picker(name: str, values: np.ndarray, start: int) -> Any:
+        labels = [(f"{value:.6g}", index) for index, value in enumerate(values)]
+        return ipywidgets.SelectionSlider(options=labels, value=start, description=name)
+
+    time, lines = picker("t", ts, len(ts) - 1), nodes(grid) if grid.ndim == 3 else []
+    cuts = [picker(name, line, len(line) // 2) for name, line in zip("xyz", lines, strict=False)]
+
     @jax.jit
-    def run(*values: float) -> Solution:
+    def solved(*values: float) -> Solution:
         moved = now | dict(zip(sliders, values, strict=True))
         return solve(**problem | {"equation": settings.rebuilt("equation", moved)})
 
-    each = frames(run(*(slider.value for slider in sliders.values())), None)
+    @functools.lru_cache(maxsize=1)
+    def run(*values: float) -> tuple[list[Frames], str]:
+        solution = solved(*values)
+        return frames(solution, None), describe_failure(solution).split(":")[0]
+
+    each, _ = run(*(slider.value for slider in sliders.values()))
     if "theta" in sliders:
         each = [dataclasses.replace(each[0], limits=(-1.0, 1.0))]  # The phases move with θ.
     axes, show = side_by_side(each, -1, ax)
@@ -86,16 +102,15 @@ def explore(
     picture = ipywidgets.Image(format="png", layout={"align_self": "flex-start"})
 
     def redraw(_: object = None) -> None:
-        solution = run(*(slider.value for slider in sliders.values()))
-        each, index = frames(solution, None), time.value
-        failed, cause = np.isnan(each[0].us[index]).any(), describe_failure(solution).split(":")[0]
-        show(each, index, cause if failed else each[0].title(index))
+        (each, cause), index = run(*(slider.value for slider in sliders.values())), time.value
+        each = [dataclasses.replace(x, cuts=tuple(cut.value for cut in cuts)) for x in each]
+        show(each, index, cause if np.isnan(each[0].us[index]).any() else each[0].title(index))
         picture.value = render()
 
-    for slider in [*sliders.values(), time]:
+    for slider in [*sliders.values(), time, *cuts]:
         slider.observe(redraw, "value")
     redraw()
-    return ipywidgets.VBox([*sliders.values(), time, picture])
+    return ipywidgets.VBox([*sliders.values(), time, *cuts, picture])
 
 
 def _renderer(axes: np.ndarray, *, is_ours: bool) -> Callable[[], bytes]:

@@ -17,6 +17,7 @@ _NAMES = "xyz"
 _SHADES = 32
 
 _Show = Callable[[list[Frames], int, str], None]
+_View = Callable[[Frames, int, str], None]
 
 
 def field(
@@ -42,7 +43,7 @@ def field(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> grid = js.Grid((32, 32))
         >>> js.plot.field(jnp.sin(grid.coords()[0]), grid).get_xlabel()
         'x'
@@ -75,7 +76,7 @@ def snapshots(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> us = jnp.linspace(-1, 1, 9)[:, None, None] * jnp.ones((9, 8, 8))
         >>> js.plot.snapshots(us, ts=range(9), count=3)[1].get_title()
         't = 4\\nmax |u| = 0'
@@ -110,7 +111,7 @@ def side_by_side(each: list[Frames], index: int, ax: Target) -> tuple[np.ndarray
 
     def show_all(each: list[Frames], index: int, title: str) -> None:
         for show, shown in zip(shows, each, strict=True):
-            show(shown.us[index], title)
+            show(shown, index, title)
 
     return axes, show_all
 
@@ -120,7 +121,7 @@ def view_count(grid: Grid) -> int:
     return 3 if grid.ndim == 3 else 1
 
 
-def draw(axes: np.ndarray, shown: Frames, index: int) -> Callable[[np.ndarray, str], None]:
+def draw(axes: np.ndarray, shown: Frames, index: int) -> _View:
     """Draw one frame, and return a function that puts another field and title in its place."""
     across = (2, 1, 0) if shown.grid.ndim == 3 else (None,)
     views = [
@@ -128,11 +129,11 @@ def draw(axes: np.ndarray, shown: Frames, index: int) -> Callable[[np.ndarray, s
         for ax, cut in zip(axes, across, strict=True)
     ]
 
-    def show(u: np.ndarray, title: str) -> None:
+    def show(shown: Frames, index: int, title: str) -> None:
         for view in views:
-            view(u, title)
+            view(shown, index, title)
 
-    show(shown.us[index], shown.title(index))
+    show(shown, index, shown.title(index))
     return show
 
 
@@ -154,21 +155,21 @@ def _member_colours(count: int) -> mpl.colors.Colormap:
     return mpl.colors.ListedColormap(ramps.reshape(-1, 3), "members").with_extremes(bad="0.6")
 
 
-def _line(ax: Axes, shown: Frames) -> Callable[[np.ndarray, str], None]:
+def _line(ax: Axes, shown: Frames) -> _View:
     (x,), (low, high) = nodes(shown.grid), shown.limits
     (line,) = ax.plot(x, np.zeros_like(x))
     margin = (high - low) / 20
     ax.set(xlabel="x", xlim=shown.grid.bounds[0])
     ax.set(ylabel=literal(shown.label), ylim=(low - margin, high + margin))
 
-    def show(u: np.ndarray, title: str) -> None:
-        line.set_ydata(u)
+    def show(shown: Frames, index: int, title: str) -> None:
+        line.set_ydata(shown.us[index])
         ax.set_title(title)
 
     return show
 
 
-def _image(ax: Axes, shown: Frames, cut: int | None) -> Callable[[np.ndarray, str], None]:
+def _image(ax: Axes, shown: Frames, cut: int | None) -> _View:
     grid, positions = shown.grid, nodes(shown.grid)
     plane = [axis for axis in range(grid.ndim) if axis != cut]
     x, y = ((positions[a][[0, -1]] + np.array([-1, 1]) * grid.spacing[a] / 2) for a in plane)
@@ -183,11 +184,12 @@ def _image(ax: Axes, shown: Frames, cut: int | None) -> Callable[[np.ndarray, st
     )
     ax.set(xlabel=_NAMES[plane[0]], ylabel=_NAMES[plane[1]])
 
-    def show(u: np.ndarray, title: str) -> None:
+    def show(shown: Frames, index: int, title: str) -> None:
+        u = shown.us[index]
         if cut is not None:
-            middle = grid.shape[cut] // 2
-            u = u.take(middle, cut)
-            title = f"{title}, {_NAMES[cut]} = {positions[cut][middle]:.3g}".lstrip(", ")
+            node = shown.cuts[cut] if shown.cuts else grid.shape[cut] // 2
+            u = u.take(node, cut)
+            title = f"{title}, {_NAMES[cut]} = {positions[cut][node]:.3g}".lstrip(", ")
         image.set_data(u.T)
         ax.set_title(title)
 

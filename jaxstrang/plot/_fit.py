@@ -44,7 +44,7 @@ def fit(
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> t = jnp.linspace(0, 1, 20)
         >>> data = t + np.random.default_rng(0).normal(0, 0.1, 20)
         >>> result = js.fit(lambda p: p["a"] + p["b"] * t, {"a": 1.0, "b": 0.5}, data)

@@ -1,5 +1,6 @@
 """Fields to be drawn, from a `Solution` or from arrays."""
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxstrang._base import checks
 from jaxstrang._equations.protocol import phases
+from jaxstrang._equations.varying import equation_at
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang._space.grid import Grid
 
@@ -25,6 +27,7 @@ class Frames:
     limits: tuple[float, float]
     label: str = "u"
     members: int = 0  # Of a stack. Then a value is the leading member's index, plus the strength.
+    cuts: tuple[int, ...] = ()  # In 3-D, the node of each axis to slice at, if not the middle.
 
     def title(self, index: int) -> str:
         return "" if self.ts is None else f"t = {self.ts[index]:.6g}"
@@ -40,7 +43,9 @@ def frames(
     ends = -1.0, 1.0
     if isinstance(data, Solution):
         require_single(data, "drawn")
-        ends, grid, ts, one = phases(data.equation) or ends, data.grid, data.ts, False
+        with contextlib.suppress(ValueError):  # A schedule that was loaded cannot be called.
+            ends = phases(equation_at(data.equation, np.asarray(data.ts)[0])) or ends
+        grid, ts, one = data.grid, data.ts, False
         data = data.us
     named = data if isinstance(data, Mapping) else {"u": data}
     if key is not None and key not in named:
@@ -60,15 +65,9 @@ def frames(
             raise ValueError(f"ts has shape {np.shape(ts)}, but there are {len(us)} fields.")
         own = grid or Grid(us.shape[1:], bounds=[(0, n) for n in us.shape[1:]])
         limits = _range(us) if named is data else _limits(us, ends)
-        if own.ndim == 1 or not members:
-            chosen.append(Frames(us, _times(ts), own, limits, name))
-        else:
-            chosen.append(Frames(us, _times(ts), own, (0, members), name, members))
+        members, times = members * (own.ndim > 1), None if ts is None else np.asarray(ts)
+        chosen.append(Frames(us, times, own, (0, members) if members else limits, name, members))
     return chosen
-
-
-def _times(ts: Times) -> np.ndarray | None:
-    return None if ts is None else np.asarray(ts)
 
 
 def _as_one_picture(stacks: np.ndarray) -> np.ndarray:

@@ -23,8 +23,6 @@ _FEW = 128  # With no more unknowns, iterations are cheap enough to wait out any
 def curvature_at(objective: Objective, memory: Memory) -> Curvature | None:
     """At the latest point. None if the derivatives are not finite there."""
     point, unknowns = memory.point, objective.unknowns
-    if point.curvature is not None:
-        return point.curvature
     kept, sizes = unknowns.reported, objective.sizes(point.values)
     slopes = np.maximum(point.slopes, 1e-100)
     gradient, variance = point.value_gradient, objective.noise.rough_variance(point.loss)

@@ -56,7 +56,7 @@ def fit(
         nuisance: The names that need no error bars, such as an unknown first frame or a network.
             The error bars of the others, up to 32 numbers, allow for them.
 
-    Example:
+    Examples:
         >>> grid = js.Grid(32)
         >>> def model(params):
         ...     equation = js.AllenCahn(eps=params["eps"])

@@ -31,7 +31,7 @@ class Fit:
         converged: Whether the search ended at a minimum, inside the bounds, that fits the data.
         message: The verdict in words, with every reason for doubt.
 
-    Example:
+    Examples:
         >>> result = js.fit(lambda p: p["mean"] * jnp.ones(4), {"mean": 1.0}, [1, 2, 3, 6], sigma=2)
         >>> print(result)  # doctest: +ELLIPSIS
         mean  3 ± 1

@@ -50,7 +50,7 @@ def sweep(
         named `<key>_dim_<i>`. Its boolean `ok` is the `"ok"` that `run` returns, or else whether
         all of the member's outputs are finite.
 
-    Example:
+    Examples:
         >>> def run(mobility, start):
         ...     equation = js.AllenCahn(eps=2.0, mobility=mobility)
         ...     return {"u": js.solve(equation, js.Grid(4), jnp.full(4, start), [0, 1], dt=1).final}
