@@ -32,13 +32,13 @@ RUNS = {
 }
 
 if __name__ == "__main__":
-    figure = plt.figure(figsize=(12, 2.25), layout="constrained")
+    figure = plt.figure(figsize=(12, 2.4), layout="constrained")
     for place, (title, (equation, grid, u0, end, options)) in enumerate(RUNS.items(), 1):
         run = js.solve(equation, grid, u0, [0, end], **options).check()
         ax = figure.add_subplot(1, 6, place, projection="3d" if grid is cube else None)
         (js.plot.isosurface if grid is cube else js.plot.field)(run, ax=ax)
         for image in ax.images:
-            image.colorbar.ax.set_visible(False)
+            image.colorbar.remove()
         ax.set_title(title)
         ax.set_axis_off()
     figure.savefig("gallery.png", dpi=90)

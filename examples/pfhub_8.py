@@ -15,8 +15,9 @@ jax.config.update("jax_enable_x64", True)
 CASES = [(0.99, 50, 0.007227), (1.0, 100, 0.009490), (1.01, 100, 0.016472)]
 # 8b and 8c: when half is solid in FiPy's one draw, whose seeds were not recorded.
 HALF_TIMES = {"b": 139.0, "c": 272.5}
-# 8d: the drive over the critical one, and FiPy's mean at t = 1000.
-ON_A_PATCH = {0.98: 0.138629, 1.0: 0.151392, 1.02: 0.169189}
+# 8d: the drive over the critical one, and the mean at t = 1000: in FiPy's upload, and from backward
+# Euler steps of 1 with SciPy's sparse LU on the same grid, whose first equals FiPy 4.0.3's own.
+ON_A_PATCH = {0.98: (0.138629, 0.147459), 1.0: (0.151392, 0.162747), 1.02: (0.169189, 0.185215)}
 
 
 def melt(drive, source=None):
@@ -83,8 +84,8 @@ if __name__ == "__main__":
         settings = [(), (256, "spectral"), (384, "spectral", 0.125)]
         means = "".join(f"{mean_at_end(ratio, end, *setting):13.6f}" for setting in settings)
         print(f"{ratio:6}{end:6}{fipy:10.6f}{means}")
-    for ratio, fipy in ON_A_PATCH.items():
-        print(f"8d, drive {ratio}: {mean_on_a_patch(ratio):.6f}, FiPy {fipy}")
+    for ratio, (fipy, scipy) in ON_A_PATCH.items():
+        print(f"8d, drive {ratio}: {mean_on_a_patch(ratio):.6f}, upload {fipy}, SciPy {scipy}")
     for part, fipy in HALF_TIMES.items():
         times = [half_time(part, draw) for draw in range(5)]
         print(f"8{part}: {np.mean(times):.1f} ± {np.std(times, ddof=1):.1f} a draw, FiPy {fipy}")

@@ -1,5 +1,6 @@
 import pathlib
 import re
+import warnings
 
 import jax
 import pytest
@@ -18,6 +19,8 @@ def code_of(page):
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    if page.stem == "troubleshooting":  # Its run is meant to fail.
+        warnings.filterwarnings("ignore", "The run failed")
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         exec(code_of(page), {})
     assert not re.search(r"\bnan\b", capsys.readouterr().out)

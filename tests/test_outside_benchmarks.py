@@ -137,8 +137,8 @@ def test_pfhub_8a_agrees_with_fipy(ratio, end, fipy):
     assert_allclose(pfhub_8.mean_at_end(ratio, end), fipy, rtol=5e-3)
 
 
-def test_pfhub_8d_agrees_with_fipy():
-    assert_allclose(pfhub_8.mean_on_a_patch(1.02), pfhub_8.ON_A_PATCH[1.02], rtol=2e-3)
+def test_pfhub_8d_agrees_with_a_sparse_solver():
+    assert_allclose(pfhub_8.mean_on_a_patch(1.02), pfhub_8.ON_A_PATCH[1.02][1], rtol=1e-3)
 
 
 def test_a_circle_and_a_sphere_shrink_by_their_curvature():
