@@ -21,6 +21,7 @@ plugins:
         python:
           options:
             force_inspection: true  # The signatures of pytrees exist only at run time.
+            extensions: [docs/site_hooks.py:HideDefaults]
             heading_level: 3
             filters: ["!^_"]
             members_order: alphabetical

@@ -3,10 +3,19 @@
 import pathlib
 import re
 
+import griffe
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = pathlib.Path(__file__).parent.parent
+
+
+class HideDefaults(griffe.Extension):
+    """An inspected default, such as 1.0, would be listed with the docstring of its type."""
+
+    def on_attribute_instance(self, *, attr, **_):
+        if "property" not in attr.labels:
+            attr.docstring = None
 
 
 def on_files(files, config):

@@ -10,7 +10,7 @@ import jaxstrang as js
 
 jax.config.update("jax_enable_x64", True)
 CONVERGED = {20: 209.41, 100: 129.89, 1000: 73.98}
-# 1a starts with a jump at the edges, so it depends on the grid. This upload has a spacing of 1.
+# 1a starts with a jump at the edges, and the uploads differ among themselves.
 BY_MEMPHIS = {20: 209.22, 100: 135.22, 1000: 81.98}
 # With c = 0.5 + 0.2 u, the benchmark's free energy is 0.032 times that of this equation.
 EQUATION = js.CahnHilliard(eps=2.5**0.5, mobility=4)

@@ -12,6 +12,9 @@ from jax.typing import ArrayLike
 class Status(enum.IntEnum):
     """Why a run stopped. `Solution.status` holds one of these numbers.
 
+    From 0 they are `OK`, `INVALID_PARAMETER`, `INVALID_FIELD`, `INVALID_TIMES`, `STEP_TOO_LARGE`,
+    `NOT_CONVERGED`, `BLOW_UP`, `MAX_STEPS`, `TOLERANCE_UNREACHABLE` and `INVALID_UNTIL`.
+
     Examples:
         >>> js.Status(0)
         <Status.OK: 0>
