@@ -12,6 +12,8 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
+from jaxstrang._base.pytree import pytree
+from jaxstrang._space import flux
 from tests import reference
 from tests.helpers import differences, only_warning, sharding
 
@@ -235,3 +237,35 @@ def test_an_edge_that_no_mobility_can_move_gets_a_warning():
     equation, u0 = js.CahnHilliard(eps=1, mobility=degenerate), np.repeat([-1.0, 1.0], 4)
     assert "cannot move" in only_warning(lambda: js.step(equation, js.Grid(8), u0, 0.1))
     assert abs(js.step(equation, js.Grid(8), 0.99 * u0, 0.1) - u0).max() > 0.02
+
+
+def test_the_shortest_wave_diffuses_with_the_mean_mobility():
+    grid, m, mu = (
+        js.Grid(6, laplacian="spectral"),
+        1 + reference.rough(6, 0.9),
+        (-1.0) ** np.arange(6),
+    )
+    assert_allclose(flux.inflow(grid, m, mu), -9 * m.mean() * mu, atol=1e-13)
+
+
+@pytree()
+class Forgetful(js.Implicit):
+    """It estimates the instability of each state afresh."""
+
+    def _scheme(self, dynamics):
+        scheme = super()._scheme(dynamics)
+        attempt = scheme.attempt
+        scheme.attempt = lambda u, now, *rest: attempt(u, now._replace(instability=None), *rest)
+        return scheme
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_carrying_the_instability_from_step_to_step_changes_nothing():
+    problem = (
+        js.CahnHilliard(eps=1.0),
+        js.Grid(16, bounds=(0, 16)),
+        reference.rough(16, 0.1),
+        [0, 20],
+    )
+    runs = [js.solve(*problem, tol=1e-3, method=x).final for x in (js.Implicit(), Forgetful())]
+    assert_allclose(*runs, rtol=0, atol=1e-12)

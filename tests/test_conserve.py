@@ -82,3 +82,18 @@ def test_what_cannot_be_conserved_is_refused_by_name():
         js.modified_energy(equation, js.Grid(8), np.zeros(8), 0.1)
     with pytest.raises(ValueError, match="conserve must be one of None, 'uniform', 'interface'"):
         js.AllenCahn(eps=1, conserve=True)
+
+
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.parametrize(("method", "order"), [(js.Strang(), 2), (js.ETDRK4(), 4)])
+def test_the_multiplier_balances_what_an_operator_does_to_the_mean(method, order):
+    grid, u0 = js.Grid(8), 0.3 + reference.rough(8, 0.4)
+
+    def rate(t, u):
+        mu, w = 0.25 * (2 * u - reference.laplacian(grid, u)) + u**3 - u, 1 - u**2
+        return mu.mean() / w.mean() * w - mu
+
+    equation = js.AllenCahn(eps=0.5, conserve="interface", operator=js.Symbol(lambda k2: k2 + 2))
+    exact = reference.trajectory(rate, u0, np.array([0, 1.0]))[-1]
+    runs = [js.solve(equation, grid, u0, [0, 1], dt=dt, method=method) for dt in (0.05, 0.025)]
+    assert_allclose(reference.orders([abs(x.final - exact).max() for x in runs]), order, atol=0.2)

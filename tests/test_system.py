@@ -342,3 +342,9 @@ def test_bad_settings_are_refused_by_name():
         js.System(fields={"c": 1.0})
     with pytest.raises(ValueError, match="fields needs one or more"):
         js.System(fields={})
+
+
+def test_the_energy_of_a_field_counts_the_slope_between_its_walls():
+    grid = js.Grid(5, bounds=(0, 2), boundary=js.Dirichlet(1, -3))
+    system = js.System(fields={"c": js.Field(kappa=0.5)})
+    assert_allclose(js.energy(system, grid, {"c": 1 - 2 * grid.coords()[0]}), 0.5 / 2 * 2**2 * 2)

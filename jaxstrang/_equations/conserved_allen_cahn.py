@@ -57,17 +57,17 @@ class Conserving(Relaxing):
         low, high = self.bulk.span()
         middle, radius = (low + high) / 2, (high - low) / 2
         target = self.pushed(u, t + dt / 2, dt).mean() if self.mean is None else self.mean
-        drag = react.tau / 2 * self._drag(u)
+        drag = 0 if self.symbol is None else react.tau / 2 * self._drag(u)
 
         def moved(v: jax.Array, x: jax.Array) -> jax.Array:
             if self.form == "uniform":
-                return v + (4 * radius * x + drag)
-            y = (v + drag - middle) / radius
+                return v + 4 * radius * x
+            y = (v - middle) / radius
             return (y + x) / (1 + x * y) * radius + middle  # Here x is tanh λ.
 
         def step(x: jax.Array) -> tuple[jax.Array, Bool]:
-            v, ok = super(Conserving, self).react(react, moved(u, x), t, dt)
-            return self.bulk.confine(moved(v, x)), ok
+            v, ok = super(Conserving, self).react(react, moved(u + drag, x), t, dt)
+            return self.bulk.confine(moved(v, x) + drag), ok
 
         def miss(x: jax.Array) -> jax.Array:
             # The last term gives a field with no interface a root, and is lost in any other.
