@@ -35,7 +35,7 @@ def test_pfhub_1b_has_the_converged_energies():
 def test_pfhub_2b_has_the_converged_energies():
     grid = js.Grid((128, 128), bounds=(0, 200), boundary="neumann", laplacian="spectral")
     run = js.solve(
-        pfhub_2.ALLOY, grid, pfhub_2.start(*grid.coords()), list(pfhub_2.CONVERGED), tol=1e-2
+        pfhub_2.ALLOY, grid, pfhub_2.start(*grid.coords()), list(pfhub_2.CONVERGED), tol=3e-3
     )
     assert_allclose(
         js.energy(pfhub_2.ALLOY, grid, run.us), list(pfhub_2.CONVERGED.values()), rtol=5e-3
