@@ -319,6 +319,7 @@ def test_a_segmentation_that_was_not_scaled_gets_a_hint():
     assert run(mask, potential=js.CustomPotential(lambda u: (u - u**2) ** 2, bounds=(0, 1))).ok
 
 
-def test_a_profile_along_x_is_one_dimensional(tmp_path):
-    (tmp_path / "profile.csv").write_text("x,u\n0.5,0.2\n0.0,-0.1\n1.0,0.7\n")
+@pytest.mark.parametrize("text", ["x,u 0.5,0.2 0.0,-0.1 1.0,0.7", "u,x 0.2,0.5 -0.1,0.0 0.7,1.0"])
+def test_a_profile_along_x_is_one_dimensional(tmp_path, text):
+    (tmp_path / "profile.csv").write_text(text.replace(" ", "\n"))
     assert js.read_field(tmp_path / "profile.csv").tolist() == [-0.1, 0.2, 0.7]

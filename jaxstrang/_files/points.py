@@ -15,7 +15,7 @@ def from_points(request: Request, names: list[str], table: np.ndarray) -> Stored
     plain = [re.sub(r"\s*[(\[].*[)\]]$", "", name) for name in names]  # Without units.
     lower = [name.lower() for name in plain]
     axes = sorted((i for i, x in enumerate(lower) if x in _AXES), key=lambda i: _AXES[lower[i]])
-    if len(axes) < 2 and not (len(lower) == 2 and lower[0] == "x"):
+    if len(axes) < 2 and not (len(lower) == 2 and "x" in lower):
         return _by_lattice(plain, table)
 
     def numbers_rows(i: int) -> bool:
