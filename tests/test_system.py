@@ -201,6 +201,44 @@ def test_adaptive_steps_do_not_pass_over_an_instability_below_tol(system, rest, 
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", [js.Implicit(), js.ETDRK4()], ids=str)
+def test_adaptive_steps_follow_an_oscillation_that_grows_far_below_tol(method):
+    """Non-reciprocal Cahn-Hilliard, in which each faint mode of a + ib has a known rate."""
+    grid, k2 = js.Grid(32, bounds=(0, 32)), (2 * np.sin(np.pi * np.fft.fftfreq(32))) ** 2
+    laplacian = functools.partial(js.calculus.laplacian, grid)
+    system = js.System(
+        fields=dict.fromkeys("ab", js.Field(kappa=1, conserved=True)),
+        density=lambda u: sum((x**2 - 1) ** 2 / 4 for x in u.values()),
+        rates=lambda t, u: {"a": 3 * laplacian(u["b"]), "b": -3 * laplacian(u["a"])},
+    )
+    a, b = reference.rough((2, 32), 1e-8)
+    exact = np.fft.ifft(np.exp(20 * k2 * (1 - k2 + 3j)) * np.fft.fft(a + 1j * b))
+
+    def error(tol):
+        found = js.solve(system, grid, {"a": a, "b": b}, [0, 20], tol=tol, method=method).final
+        return abs(np.asarray(found["a"]) + 1j * np.asarray(found["b"]) - exact).max()
+
+    assert error(1e-3) < 0.05 * abs(exact).max()
+    assert error(1e-5) < 0.005 * abs(exact).max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("drift", [0, 1e-6])
+def test_steps_lengthen_again_once_an_oscillation_has_died_away(dtype, drift):
+    def rates(t, u):
+        a, b, c = u["a"], u["b"], u["c"]
+        return {"a": c - a - 3 * b, "b": 3 * a - b, "c": -drift * c}
+
+    u0 = {"a": np.sin(np.arange(32) * np.pi / 16), "b": np.zeros(32), "c": np.ones(32)}
+    system = js.System(fields=dict.fromkeys("abc", js.Field(kappa=1)), rates=rates)
+    u0, grid = jax.tree.map(dtype, u0), js.Grid(32, bounds=(0, 32))
+    run = js.solve(system, grid, u0, [0, 1e6], tol=1e-4, method=js.Implicit())
+    assert_allclose(run.final["b"], 0.3 * np.exp(-1e6 * drift), rtol=1e-3)
+    assert run.steps < 300
+
+
+@pytest.mark.slow
 def test_a_system_may_vary_in_time_feed_a_conserved_stack_and_stop_on_an_event():
     def system(t):
         field = js.Field(kappa=1 + t, conserved=True, count=2)

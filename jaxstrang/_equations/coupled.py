@@ -176,6 +176,9 @@ class Coupled(Dynamics):
         with np.errstate(divide="ignore"):
             return 1 / sum(rates)
 
+    def may_oscillate(self) -> bool:
+        return self.rates is not None
+
     def growth_time(self) -> Number:
         return np.inf
 

@@ -199,6 +199,10 @@ class Dynamics(abc.ABC):
         """About the largest rate at which a disturbance of this state grows, if near 1/dt."""
         return jax.tree.reduce(jnp.maximum, jax.tree.map(lambda x: -x.min(), self.damping(t, u)))
 
+    def may_oscillate(self) -> bool:
+        """Whether a disturbance can turn as it grows, as none can that only runs down an energy."""
+        return False
+
     def growth_time(self) -> Number:
         """The shortest time in which N can grow a disturbance e-fold."""
         return self.time_scale()

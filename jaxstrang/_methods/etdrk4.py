@@ -13,6 +13,7 @@ from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import everywhere, pytree
 from jaxstrang._base.vectors import all_of, mean, minus, plus, scaled, total
 from jaxstrang._equations.protocol import Dynamics, Workload
+from jaxstrang._methods.faint_motion import heeding_faint_motion
 from jaxstrang._methods.linear import Linear
 from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
 from jaxstrang._space.laplacian import scale_modes
@@ -106,7 +107,8 @@ class _ETDRK4(Scheme):
         # A disturbance below `tol` shows no error, but must still grow at its own rate.
         damping = jax.tree.leaves(self.dynamics.at(now.t).damping(now.t, u))
         growth = jnp.stack([jnp.max(-rate, initial=0) for rate in damping]).max()
-        return super().attempt(u, now, dt, tol)._replace(longest=1 / abs(growth))
+        trial = super().attempt(u, now, dt, tol)._replace(longest=1 / abs(growth))
+        return heeding_faint_motion(self.dynamics, trial, u, dt, tol)
 
     def admits(self, name: str, largest: PyTree) -> Bool:
         complaint = (

@@ -17,6 +17,7 @@ from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import is_finite, member, pytree, select
 from jaxstrang._base.vectors import combined, plus, rms, scaled, size_of
 from jaxstrang._equations.protocol import Dynamics, Workload
+from jaxstrang._methods.faint_motion import heeding_faint_motion, share_of_motion
 from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
 
 # Hairer and Wanner, Solving Ordinary Differential Equations II, table IV.6.5.
@@ -98,7 +99,10 @@ class _Implicit(Scheme):
                 least = round_off * (size + departure)
                 if tol is None:
                     return least
-                motion = _SHARE_OF_MOTION * (moved + departure)
+                share: Number = _SHARE_OF_MOTION
+                if self.dynamics.may_oscillate():  # What is left must not pass for a faint error.
+                    share = _SHARE_OF_TOL * share_of_motion(tol)
+                motion = share * (moved + departure)
                 return jnp.maximum(least, care * jnp.minimum(_SHARE_OF_TOL * tol / unit, motion))
 
             def in_units(departure: State) -> State:
@@ -117,7 +121,8 @@ class _Implicit(Scheme):
         e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)
         affordable = dt * _USUAL_ITERATIONS / counts.max().astype(dt.dtype)
         longest = jnp.minimum(e_folds / jnp.fmax(jnp.where(found, growth, at_start), 0), affordable)
-        return Attempt(end, error, status, self.order, longest, departures, at_start, growth)
+        trial = Attempt(end, error, status, self.order, longest, departures, at_start, growth)
+        return heeding_faint_motion(self.dynamics, trial, u, dt, tol)
 
     def retake(
         self,
