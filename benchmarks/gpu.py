@@ -13,10 +13,10 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 import jaxstrang as js
 from benchmarks import plain
+from benchmarks.matrix import passes
 from benchmarks.plain import TAU
 from benchmarks.timing import heading, race, row
 
@@ -47,11 +47,6 @@ def distance(results, expected):
     )
 
 
-@jax.jit
-def passes(u, count):
-    return lax.fori_loop(0, count, lambda _, u: 1 - u, u)
-
-
 def step(shape, dtype, theta):
     """Milliseconds a step: by each choice that could be the default, plainly, and as one pass."""
     host, eps = start(shape, dtype), 4 * np.pi / shape[0]  # Two cells.
@@ -62,7 +57,7 @@ def step(shape, dtype, theta):
     calls.append(functools.partial(plain.run, u0, eps, theta, STEPS))
     error = distance((call() for call in calls), on_cpu(lambda: final(host, eps, theta)))
     *ours, theirs, one_pass = (
-        1e3 * t / STEPS for t in race([*calls, lambda: passes(u0, STEPS)], 2)
+        1e3 * t / STEPS for t in race([*calls, lambda: passes(u0, STEPS, 0.5)], 2)
     )
     name = f"{shape[0]}{'²³'[len(shape) - 2]}, {dtype}, {'logarithmic' if theta else 'double well'}"
     ratios = theirs / ours[0], ours[0] / one_pass

@@ -1,9 +1,7 @@
 """What made a run, as values by name and back. Files and sliders know settings only in this way."""
 
 import dataclasses
-import functools
 import json
-import operator
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +9,7 @@ import jax
 
 from jaxstrang._base import Bool
 from jaxstrang._base.pytree import is_absent, replaced
+from jaxstrang._base.vectors import all_of
 
 _CLASSES: dict[str, type] = {}  # By name. Of two with one name the first stays: the package's.
 AS_JSON = {"json": True}  # Metadata for a field that is neither a number nor a class of its own.
@@ -36,7 +35,7 @@ def in_range(parameters: Parameters) -> Bool:
     """Whether these parameters are in range, and those that they hold."""
     parts = jax.tree.leaves(_parts(parameters), lambda node: isinstance(node, Parameters))
     held = (in_range(x) for x in parts if isinstance(x, Parameters))
-    return functools.reduce(operator.and_, held, parameters._check())
+    return all_of([parameters._check(), *held])
 
 
 def by_name(name: str, value: object) -> dict[str, Any]:

@@ -57,13 +57,13 @@ def dots(stack: PyTree, x: PyTree) -> jax.Array:
         # As a matrix product it would have XLA copy the stack, if a loop writes to that.
         return (rows * leaf[None]).sum(tuple(range(1, rows.ndim)))
 
-    return jax.tree.reduce(operator.add, jax.tree.map(of_leaf, stack, x))
+    return total(jax.tree.leaves(jax.tree.map(of_leaf, stack, x)))
 
 
 def combined(weights: jax.Array, stack: T) -> T:
     """The weighted sum of a stack."""
 
     def of_leaf(rows: jax.Array) -> jax.Array:
-        return jax.tree.reduce(operator.add, [weights[i] * rows[i] for i in range(len(rows))])
+        return total(weights[i] * rows[i] for i in range(len(rows)))
 
     return jax.tree.map(of_leaf, stack)

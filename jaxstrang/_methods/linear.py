@@ -1,13 +1,13 @@
 """An equation's linear part L, acting on all the fields of a state at once."""
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 
 from jaxstrang._base import Bool, PyTree, State
+from jaxstrang._base.vectors import all_of
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._space.modes import from_modes, to_modes
 
@@ -46,7 +46,7 @@ class Linear:
     def takes_stencil(self, flow: PyTree) -> Bool:
         """Whether no field's flow needs the transform."""
         answers = self._each(lambda _, flow: flow.takes_stencil())(flow)
-        return jax.tree.reduce(operator.and_, answers)
+        return all_of(jax.tree.leaves(answers))
 
 
 def _each(parts: PyTree, function: Callable[..., object]) -> Callable[..., PyTree]:

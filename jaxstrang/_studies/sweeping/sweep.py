@@ -105,7 +105,7 @@ def sweep(
         list(computed(np.flatnonzero(done), outputs=False))
     missing, leads = np.flatnonzero(~done), jax.process_index() == 0
     writes = saved if leads and missing.size else None
-    shown, idle = progress and leads, contextlib.nullcontext()
+    shown, idle = progress and leads, contextlib.nullcontext()  # Unless shown, it needs no tqdm.
     with (
         writes.writing() if writes else idle,
         progress_bar("sweep", total, initial=int(done.sum())) if shown else idle as bar,
