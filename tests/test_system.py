@@ -202,7 +202,8 @@ def test_adaptive_steps_do_not_pass_over_an_instability_below_tol(system, rest, 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [js.Implicit(), js.ETDRK4()], ids=str)
-def test_adaptive_steps_follow_an_oscillation_that_grows_far_below_tol(method):
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_adaptive_steps_follow_an_oscillation_that_grows_far_below_tol(method, dtype):
     """Non-reciprocal Cahn-Hilliard, in which each faint mode of a + ib has a known rate."""
     grid, k2 = js.Grid(32, bounds=(0, 32)), (2 * np.sin(np.pi * np.fft.fftfreq(32))) ** 2
     laplacian = functools.partial(js.calculus.laplacian, grid)
@@ -211,7 +212,7 @@ def test_adaptive_steps_follow_an_oscillation_that_grows_far_below_tol(method):
         density=lambda u: sum((x**2 - 1) ** 2 / 4 for x in u.values()),
         rates=lambda t, u: {"a": 3 * laplacian(u["b"]), "b": -3 * laplacian(u["a"])},
     )
-    a, b = reference.rough((2, 32), 1e-8)
+    a, b = reference.rough((2, 32), 1e-8, dtype=dtype)
     exact = np.fft.ifft(np.exp(20 * k2 * (1 - k2 + 3j)) * np.fft.fft(a + 1j * b))
 
     def error(tol):
@@ -219,7 +220,8 @@ def test_adaptive_steps_follow_an_oscillation_that_grows_far_below_tol(method):
         return abs(np.asarray(found["a"]) + 1j * np.asarray(found["b"]) - exact).max()
 
     assert error(1e-3) < 0.05 * abs(exact).max()
-    assert error(1e-5) < 0.005 * abs(exact).max()
+    if dtype == np.float64:  # In float32 the allowance for round-off then sets the steps.
+        assert error(1e-5) < 0.005 * abs(exact).max()
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from jaxstrang._equations.protocol import Dynamics
 from jaxstrang._methods.protocol import Attempt
 
 _NOISE = {"float32": 1e-4, "float64": 1e-10}  # What round-off may leave in an estimate of error.
+_FAINTEST = 1e-10  # Or a decay to 0 would be followed until it underflowed.
 
 
 def share_of_motion(tol: jax.Array) -> jax.Array:
@@ -26,7 +27,7 @@ def heeding_faint_motion(
     """
     if tol is None or not dynamics.may_oscillate():
         return trial
-    noise = _NOISE[dt.dtype.name] * (rms(u) + tol)
+    noise = _NOISE[dt.dtype.name] * rms(u) + _FAINTEST * tol
     aim = share_of_motion(tol) * rms(minus(trial.u, u)) + noise
     factor = jnp.maximum((aim / rms(trial.error)) ** (1 / trial.error_order), 0.5)
     return trial._replace(longest=jnp.fmin(trial.longest, factor * dt))
