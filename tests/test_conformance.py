@@ -240,9 +240,11 @@ def test_adaptive_steps_are_cut_short_to_meet_outputs(case):
 
 @over_cases()
 def test_a_restart_from_a_step_continues_the_run(case):
-    whole = solve(case)
-    rest = solve(case, steps=np.array([3, 4, 5.5]), u0=member(whole.us, 1))
-    assert_allclose(flat(rest.final), flat(whole.final), rtol=0, atol=1e-14)
+    # Half of a binary dt is one length in both runs. A bit's difference would move an iteration.
+    for dt, end in (case.dt, 6), (2.0 ** np.floor(np.log2(case.dt)), 5.5):
+        whole = solve(case, ts=dt * np.array([0, 3, end]), dt=dt)
+        rest = solve(case, ts=dt * np.array([3, 4, end]), dt=dt, u0=member(whole.us, 1))
+        assert_allclose(flat(rest.final), flat(whole.final), rtol=0, atol=1e-14)
 
 
 # Precision and units
