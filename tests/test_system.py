@@ -205,7 +205,7 @@ def test_adaptive_steps_do_not_pass_over_an_instability_below_tol(system, rest, 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_adaptive_steps_follow_an_oscillation_that_grows_far_below_tol(method, dtype):
     """Non-reciprocal Cahn-Hilliard, in which each faint mode of a + ib has a known rate."""
-    grid, k2 = js.Grid(32, bounds=(0, 32)), (2 * np.sin(np.pi * np.fft.fftfreq(32))) ** 2
+    grid = js.Grid(32, bounds=(0, 32))
     laplacian = functools.partial(js.calculus.laplacian, grid)
     system = js.System(
         fields=dict.fromkeys("ab", js.Field(kappa=1, conserved=True)),
@@ -213,7 +213,7 @@ def test_adaptive_steps_follow_an_oscillation_that_grows_far_below_tol(method, d
         rates=lambda t, u: {"a": 3 * laplacian(u["b"]), "b": -3 * laplacian(u["a"])},
     )
     a, b = reference.rough((2, 32), 1e-8, dtype=dtype)
-    exact = np.fft.ifft(np.exp(20 * k2 * (1 - k2 + 3j)) * np.fft.fft(a + 1j * b))
+    exact = reference.of_laplacian(grid, lambda k2: np.exp(20 * k2 * (1 - k2 + 3j)), a + 1j * b)
 
     def error(tol):
         found = js.solve(system, grid, {"a": a, "b": b}, [0, 20], tol=tol, method=method).final
