@@ -238,6 +238,16 @@ def test_adaptive_steps_are_cut_short_to_meet_outputs(case):
     assert error < 4e-8 * int(solution.steps) < 1e-4
 
 
+@over_cases(lambda case: not callable(equation_of(case)))
+def test_a_function_of_time_that_returns_one_equation_gives_what_that_gives(case):
+    equation = equation_of(case, calm(case))
+    for options in {}, {"ts": np.array([0, 0.037, 0.5]), "dt": None, "tol": 1e-8}:
+        plain, wrapped = (
+            solve(case, equation=x, **options) for x in (equation, lambda t: equation)
+        )
+        assert_array_equal(flat((wrapped.us, wrapped.steps)), flat((plain.us, plain.steps)))
+
+
 @over_cases()
 def test_a_restart_from_a_step_continues_the_run(case):
     # Half of a binary dt is one length in both runs. A bit's difference would move an iteration.

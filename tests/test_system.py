@@ -225,6 +225,19 @@ def test_adaptive_steps_follow_an_oscillation_that_grows_far_below_tol(method, d
 
 
 @pytest.mark.slow
+def test_adaptive_steps_follow_such_an_oscillation_in_a_function_of_time():
+    def spiral(t):
+        def rates(_, u):
+            return {"a": t / 1700 * u["a"] - 3 * u["b"], "b": 3 * u["a"] + t / 1700 * u["b"]}
+
+        return js.System(fields=dict.fromkeys("ab", js.Field()), rates=rates)
+
+    u0 = {"a": [1e-8], "b": [0.0]}
+    run = js.solve(spiral, js.Grid(1), u0, [0, 170], tol=1e-3, method=js.Implicit())
+    assert_allclose(np.hypot(*run.final.values()), 1e-8 * np.exp(8.5), rtol=0.1)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("drift", [0, 1e-6])
 def test_steps_lengthen_again_once_an_oscillation_has_died_away(dtype, drift):

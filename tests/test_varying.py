@@ -111,7 +111,9 @@ def test_adaptive_steps_do_not_pass_over_a_pulse_in_a_mixture_at_rest():
 
     mixed = js.Logarithmic(theta=1.2)
     pushed = js.AllenCahn(eps=0, potential=mixed, source=lambda t, x: pulse(t))
-    for equation, rest in [(quenched, reference.phase(0.8)), (pushed, 0.0)]:
+    peak = jnp.asarray(337.0)  # Not a literal of the traced program.
+    timed = js.AllenCahn(eps=0, potential=mixed, source=lambda t, x: jnp.exp(-((t - peak) ** 2)))
+    for equation, rest in [(quenched, reference.phase(0.8)), (pushed, 0.0), (timed, 0.0)]:
         options = {"tol": 1e-5, "method": js.Implicit(), "until": lambda t, u: u[0] - 0.8}
         assert 335 < js.solve(equation, js.Grid(1), [rest], [0, 1e4], **options).ts[-1] < 338
 

@@ -29,20 +29,16 @@ class Time:
         return replaced(self, elapsed=self.elapsed + dt)
 
 
-@pytree()
+@pytree("is_steady")
 class FunctionOfTime:
     """A user's function of t and more. Where it takes t − c, it gets (origin − c) + elapsed."""
 
     function: TracedFunction
     shifts: Array  # Each c that is known; and 0, if it uses t in another way too.
+    is_steady: bool  # Whether it makes no use of t.
 
     def __call__(self, t: Time, *arguments: PyTree) -> PyTree:
         return self.function(t.origin, t.elapsed, *arguments)
-
-    @property
-    def is_steady(self) -> bool:
-        """Whether it makes no use of t."""
-        return not self.shifts.size
 
     def rounding(self, origin: Array) -> Array:
         """The error that a start at `origin` brings to the times that it computes with."""
@@ -80,7 +76,7 @@ def trace_in_time(
     split = programs.assembled(jaxpr, [*jaxpr.constvars, *inputs], equations, jaxpr.outvars)
     uses_t = any(x is t for x in [*jaxpr.outvars, *(x for e in equations for x in e.invars)])
     traced = as_data(split, result, [*jaxpr.consts, *held])
-    return FunctionOfTime(traced, np.array(exact + [0.0] * uses_t, dtype))
+    return FunctionOfTime(traced, np.array(exact + [0.0] * uses_t, dtype), not (shifts or uses_t))
 
 
 def warn_of_late_clock(holders: PyTree, origin: Array, dt: Array) -> Bool:

@@ -38,7 +38,10 @@ def following(
         dynamics, valid = discretise(equation_at(equation, t), grid, dtype, forced=True)
         return dynamics, jnp.asarray(valid)
 
-    return _Varying(grid, trace_in_time("equation", "t", at, dtype), lax.stop_gradient(ends), None)
+    function = trace_in_time("equation", "t", at, dtype)
+    return (
+        ends[0] if function.is_steady else _Varying(grid, function, lax.stop_gradient(ends), None)
+    )
 
 
 @pytree()
@@ -81,6 +84,9 @@ class _Varying(Dynamics):
 
     def time_scale(self) -> Number:
         return self.ends[0].time_scale()
+
+    def may_oscillate(self) -> bool:
+        return self.ends[0].may_oscillate()
 
     def longest_step(self, duration: jax.Array) -> Number:
         limits = [dynamics.forced_step(duration) for dynamics in self.ends]
