@@ -11,8 +11,8 @@ import jax
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Arrays, Bool, Number, checks
-from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import replaced
+from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space import laplacian as modal
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Dirichlet, Grid, as_field, for_each_field, in_cells, jit_on_grid
@@ -125,7 +125,7 @@ def _divergence(grid: Grid, components: list[jax.Array]) -> jax.Array:
 @jit_on_grid
 def _laplacian(grid: Grid, u: jax.Array) -> jax.Array:
     cells, unit = in_cells(grid)
-    steady = walls.steady_state(cells, u.dtype)
+    steady = walls.lifting(cells, u.dtype)
     return for_each_field(lambda u: modal.laplacian(cells, u - steady) * unit**-2, grid, u)
 
 
@@ -133,7 +133,7 @@ def _laplacian(grid: Grid, u: jax.Array) -> jax.Array:
 def _apply(
     grid: Grid, values: jax.Array, sound: Bool, held: tuple[Number, Number], u: jax.Array
 ) -> jax.Array:
-    before, after = (share * walls.steady_state(in_cells(grid)[0], u.dtype) for share in held)
+    before, after = (share * walls.lifting(in_cells(grid)[0], u.dtype) for share in held)
 
     def of_field(u: jax.Array) -> jax.Array:
         return modal.filter_modes(grid, u - before, lambda _: values) + after

@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import Arrays, Bool, Number, checks
 from jaxstrang._base.compiling import bounded_jit
-from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._equations.protocol import Equation, discretise
+from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._potentials.protocol import Potential
 from jaxstrang._space import blocks
 from jaxstrang._space.diffusion import HeatFlow

@@ -16,8 +16,8 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import T, checks
 from jaxstrang._base.compiling import bounded_jit
-from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.vectors import total
+from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space import blocks, halo
 from jaxstrang._space.grid import Grid, as_field, for_each_field, in_cells, spectral_and_free
 from jaxstrang._space.laplacian import filter_modes

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from jaxstrang._potentials.protocol import as_bulk
-from jaxstrang._potentials.reaction import React
+from jaxstrang._potentials.reaction import ReactionMap, tabulated
 
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
 
@@ -40,7 +40,7 @@ def assert_bounded_and_dissipative(equation, grid, u0, dt, bound, method=js.Stra
 def gives_way(reaction, theta, tau):
     """Whether a logarithmic reaction is solved at every point, for want of an accurate table."""
     bulk = as_bulk(js.Logarithmic(theta=theta), np.dtype(float), None)
-    return React(reaction, bulk, 1.0 * tau).tabulated().table.gaps
+    return tabulated(ReactionMap(reaction, bulk, 1.0 * tau)).table.gaps
 
 
 def sharding(sizes, spec, kind=AUTO):

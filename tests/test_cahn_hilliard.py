@@ -245,7 +245,7 @@ def test_the_shortest_wave_diffuses_with_the_mean_mobility():
         1 + reference.rough(6, 0.9),
         (-1.0) ** np.arange(6),
     )
-    assert_allclose(flux.inflow(grid, m, mu), -9 * m.mean() * mu, atol=1e-13)
+    assert_allclose(flux.weighted_laplacian(grid, m, mu), -9 * m.mean() * mu, atol=1e-13)
 
 
 @pytree()

@@ -13,6 +13,9 @@ ROOT = pathlib.Path(jaxstrang.__file__).parent
 SOURCES = sorted(ROOT.rglob("*.py"))
 LAYERS = [
     {"_base"},
+    {"_tracing"},
+    {"_numerics"},
+    {"_host"},
     {"_space", "_potentials"},
     {"_equations"},
     {"_methods"},
@@ -57,7 +60,7 @@ def test_a_layer_imports_only_those_above_it(part):
 
 @pytest.mark.parametrize("part", sorted(LAYERS[-1]))
 def test_the_last_layer_uses_the_solver_as_a_user_would(part):
-    assert parts_used_by(part) <= {"", "_base"}
+    assert parts_used_by(part) <= {"", "_base", "_host"}
 
 
 def test_the_solver_names_no_method():

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxstrang as js
-from jaxstrang._base import memory
-from jaxstrang._base.storage import replacing, sole_writer
+from jaxstrang._host import memory
+from jaxstrang._host.storage import replacing, sole_writer
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files")
 

@@ -12,8 +12,8 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxstrang as js
-from jaxstrang._base import programs
 from jaxstrang._base.pytree import member
+from jaxstrang._tracing import programs
 from tests import reference
 from tests.cases import CASES, FIELDS, PLANE, WALLS, Units, flat
 from tests.helpers import assert_close, differences

@@ -11,10 +11,10 @@ import numpy as np
 
 import jaxstrang as js
 from jaxstrang._base.errors import warn
-from jaxstrang._base.progress import progress_bar
-from jaxstrang._base.storage import sole_writer
 from jaxstrang._cli import run_flags, run_folder
 from jaxstrang._cli.run_flags import Settings
+from jaxstrang._host.progress import progress_bar
+from jaxstrang._host.storage import sole_writer
 
 _EXAMPLES = """\
 examples:

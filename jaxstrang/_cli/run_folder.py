@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxstrang as js
-from jaxstrang._base.storage import replacing, require_version
 from jaxstrang._cli.run_flags import DEFAULTS, Settings
+from jaxstrang._host.storage import replacing, require_version
 
 _FORMAT = 2  # A run that needs nothing of it is still written in format 1.
 _SINCE_FORMAT_2 = ("later_ends", "equation", "mean", "conserve", "noise", "frame")

@@ -11,26 +11,26 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, Number, checks
-from jaxstrang._base.anderson import Correction
-from jaxstrang._base.clock import Time
 from jaxstrang._base.compiling import bounded_jit
-from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree, replaced
-from jaxstrang._base.tracing import TracedFunction, as_partial, at_every_point, trace_pointwise
 from jaxstrang._base.vectors import total
 from jaxstrang._equations.gradient_flow import GradientFlow
 from jaxstrang._equations.gradient_stage import GradientStage
 from jaxstrang._equations.phase_field import PhaseField
 from jaxstrang._equations.protocol import Dynamics
 from jaxstrang._equations.stage import Stage
+from jaxstrang._numerics.anderson import Correction
 from jaxstrang._potentials.double_well import DoubleWell
 from jaxstrang._potentials.protocol import Potential
 from jaxstrang._space import walls
-from jaxstrang._space.flux import inflow, largest_nearby
+from jaxstrang._space.flux import largest_nearby, weighted_laplacian
 from jaxstrang._space.grid import Grid, in_cells, jit_on_grid
 from jaxstrang._space.laplacian import filter_modes, laplacian, scale_modes
 from jaxstrang._space.modes import Diagonal, eigenvalues, from_modes, to_modes
 from jaxstrang._space.operators import Operator
+from jaxstrang._tracing.clock import Time
+from jaxstrang._tracing.doubts import doubt
+from jaxstrang._tracing.functions import TracedFunction, as_partial, at_every_point, trace_pointwise
 
 
 @pytree(kw_only=True, repr=False)
@@ -142,7 +142,7 @@ class _EvenMobility(GradientFlow):
     def time_scale(self) -> Number:
         if self.symbol is not None:
             return 1 / jnp.max(self.relaxation() / (1 + abs(self.stiffness())))
-        unit, length = self.bulk.energy_unit(), in_cells(self.grid)[1]
+        unit, length = self.bulk.curvature_scale(), in_cells(self.grid)[1]
         eps, mobility = checks.known(self.eps) / length, checks.known(self.mobility)
         with np.errstate(divide="ignore"):
             return 4 * eps**2 / unit / (mobility * unit * length**-2)
@@ -164,7 +164,11 @@ class _VaryingMobility(_EvenMobility):
             potential = -self.tension() * laplacian(cells, u) - force
         else:
             potential = filter_modes(cells, u, lambda _: self.stiffness()) - force
-        return dt * lax.stop_gradient(self.pace()) * inflow(cells, self.share(u), potential)
+        return (
+            dt
+            * lax.stop_gradient(self.pace())
+            * weighted_laplacian(cells, self.share(u), potential)
+        )
 
     def drive(self, t: Time, u: jax.Array, dt: jax.Array) -> jax.Array:
         linear, change = (
@@ -172,7 +176,7 @@ class _VaryingMobility(_EvenMobility):
             self.change(u, self.bulk.in_own_units()[0].force(u), dt),
         )
         whole = to_modes(linear.grid, self.pushed(change, t, dt))
-        return whole - scale_modes(dt * linear.rates(), to_modes(linear.grid, u))
+        return whole - scale_modes(dt * linear.eigenvalues(), to_modes(linear.grid, u))
 
     def stage(self, t: Time, u: jax.Array, h: jax.Array) -> Stage:
         return _VaryingStage(self, u, h)
@@ -197,7 +201,7 @@ class _VaryingStage(GradientStage):
         known, resolvent = self.flow.pushed(r, t, self.h), lax.stop_gradient(self.resolvent)
 
         def of(z: jax.Array) -> jax.Array:
-            u, force = self.bulk.unfolded(z, self.steepest)
+            u, force = self.bulk.from_unconstrained(z, self.steepest)
             residual = to_modes(self.cells, (known - u) + self.flow.change(u, force, self.h))
             return from_modes(self.cells, scale_modes(resolvent, residual))
 

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import Bool, Number
-from jaxstrang._base.clock import Time
 from jaxstrang._base.pytree import pytree, replaced
-from jaxstrang._base.secant import secant
 from jaxstrang._base.vectors import mean
 from jaxstrang._equations.plain_allen_cahn import Relaxing
 from jaxstrang._equations.protocol import Dynamics, Energy, NotOffered
-from jaxstrang._potentials.reaction import React, Reaction
+from jaxstrang._numerics.secant import secant
+from jaxstrang._potentials.reaction import Reaction, ReactionMap
+from jaxstrang._tracing.clock import Time
 
 FORMS = (None, "uniform", "interface")
 
@@ -37,8 +37,8 @@ class Conserving(Relaxing):
         low, high = self.bulk.span()
         return (u - low) * (high - u) * (4 / (high - low) ** 2)
 
-    def room(self, u: jax.Array) -> jax.Array:
-        return self.bulk.room(u) if self.form == "uniform" else jnp.maximum(self.weight(u), 0)
+    def margin(self, u: jax.Array) -> jax.Array:
+        return super().margin(u) if self.form == "uniform" else jnp.maximum(self.weight(u), 0)
 
     def balanced(self, u: jax.Array, push: jax.Array) -> jax.Array:
         return push - self._multiplier(u, push) * self.weight(u)
@@ -52,7 +52,9 @@ class Conserving(Relaxing):
         slope = jax.jvp(self.weight, (u,), (jnp.ones_like(u),))[1]
         return rate * (bulk.curvature(u) + multiplier * slope)
 
-    def react(self, react: React, u: jax.Array, t: Time, dt: jax.Array) -> tuple[jax.Array, Bool]:
+    def react(
+        self, react: ReactionMap, u: jax.Array, t: Time, dt: jax.Array
+    ) -> tuple[jax.Array, Bool]:
         """P(λ) S_N P(λ), where P is the flow of the multiplier alone, and λ restores the mean."""
         low, high = self.bulk.span()
         middle, radius = (low + high) / 2, (high - low) / 2
@@ -75,7 +77,7 @@ class Conserving(Relaxing):
 
         slope = 8.0 if self.form == "uniform" else 2 * self.weight(u).mean()
         # The last of the mean is put back after the reaction, where it errs by τ times itself.
-        tol = 1e-11 / jnp.maximum(react.tau * react.bulk.energy_unit(), 1e-2)
+        tol = 1e-11 / jnp.maximum(react.tau * react.bulk.curvature_scale(), 1e-2)
         v, ok = step(secant(miss, jnp.zeros_like(dt), slope, (-1.0, 1.0), tol))
         missing = jnp.mean(target - v)
         ok &= ~(abs(missing) > float(jnp.finfo(dt.dtype).eps) ** 0.5 * radius)

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import Bool, Number, PyTree, State, checks
-from jaxstrang._base.clock import FunctionOfTime, Time
-from jaxstrang._base.programs import with_quick_sums
 from jaxstrang._base.pytree import dtype_of, pytree, replaced
-from jaxstrang._base.runge_kutta import runge_kutta
-from jaxstrang._base.tracing import TracedFunction
 from jaxstrang._base.vectors import total
 from jaxstrang._equations.coupled_stage import CoupledStage, growth_rate
 from jaxstrang._equations.protocol import Dynamics, Flow, NotOffered
 from jaxstrang._equations.stage import Stage
+from jaxstrang._numerics.runge_kutta import runge_kutta
 from jaxstrang._potentials.reaction import ExactFlow, Reaction, tolerance
 from jaxstrang._space import walls
 from jaxstrang._space.diffusion import Diffusion
 from jaxstrang._space.grid import Grid, for_each_field, in_cells, white_noise
 from jaxstrang._space.laplacian import laplacian, scale_modes
 from jaxstrang._space.modes import Diagonal, eigenvalues, to_modes
+from jaxstrang._tracing.clock import FunctionOfTime, Time
+from jaxstrang._tracing.functions import TracedFunction
+from jaxstrang._tracing.programs import with_quick_sums
 
 Fields = dict[str, jax.Array]
 
@@ -60,10 +60,11 @@ class Component:
     def linear(self) -> Diffusion | Diagonal:
         if self.conserved:
             return Diagonal(self.cells, -self.relaxation() * (self.tension() * self.k2()), 0)
-        part = Diffusion(self.cells, self.pace() * self.tension())
-        if not np.ndim(part.steady):
+        lifting = walls.lifting(self.cells, self.pace().dtype)
+        part = Diffusion(self.cells, self.pace() * self.tension(), lifting)
+        if not np.ndim(part.lifting):
             return part
-        return replaced(part, steady=jnp.broadcast_to(part.steady, self.stack + self.grid.shape))
+        return replaced(part, lifting=jnp.broadcast_to(part.lifting, self.stack + self.grid.shape))
 
     def laplacian(self, u: jax.Array) -> jax.Array:
         return for_each_field(functools.partial(laplacian, self.cells), self.grid, u)
@@ -190,8 +191,8 @@ class Coupled(Dynamics):
 
     def energy(self, u: Fields) -> jax.Array:
         def gradient_energy(part: Component, u: jax.Array) -> jax.Array:
-            offset = u - part.linear().steady
-            on_walls = walls.steady_mean_square_gradient(part.cells, u.dtype)
+            offset = u - part.linear().lifting
+            on_walls = walls.mean_square_gradient_of_lifting(part.cells, u.dtype)
             squares = on_walls - offset * part.laplacian(offset)
             return part.tension() / 2 * (squares.sum(0) if part.stack else squares)
 
@@ -200,7 +201,7 @@ class Coupled(Dynamics):
 
     def chemical_potential(self, u: Fields) -> Fields:
         def of_field(part: Component, u: jax.Array, force: jax.Array) -> jax.Array:
-            return -part.tension() * part.laplacian(u - part.linear().steady) - force
+            return -part.tension() * part.laplacian(u - part.linear().lifting) - force
 
         return self.each(of_field, u, self.forces(u))
 

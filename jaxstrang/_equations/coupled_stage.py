@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import PyTree
-from jaxstrang._base.anderson import Correction
-from jaxstrang._base.checkpoint import stacked
-from jaxstrang._base.clock import Time
 from jaxstrang._base.vectors import dots, minus, plus, scaled, size_of
 from jaxstrang._equations.stage import Stage
+from jaxstrang._numerics.anderson import Correction
+from jaxstrang._numerics.checkpoint import stacked
 from jaxstrang._space.laplacian import scale_modes
 from jaxstrang._space.modes import from_modes, to_modes
+from jaxstrang._tracing.clock import Time
 
 if TYPE_CHECKING:
     from jaxstrang._equations.coupled import Component, Coupled, Fields
@@ -28,7 +28,7 @@ class _Preconditioner:
     """
 
     def __init__(self, part: "Component", curvature: jax.Array, damping: jax.Array, h: jax.Array):
-        self.part, self.h, self.steady = part, h, part.linear().steady
+        self.part, self.h, self.lifting = part, h, part.linear().lifting
         curvature, reach = jnp.maximum(curvature, 0), h * part.relaxation()
         self.brake: float | jax.Array = 1.0
         if part.conserved:
@@ -41,12 +41,12 @@ class _Preconditioner:
         self.resolvent = 1 / (1 + reach * (part.tension() * part.k2() + self.shift) + h * self.drag)
 
     def known(self, r: jax.Array) -> jax.Array:
-        return to_modes(self.part.cells, r) if self.part.conserved else r - self.steady
+        return to_modes(self.part.cells, r) if self.part.conserved else r - self.lifting
 
     def correction(
         self, known: jax.Array, u: jax.Array, force: jax.Array, push: PyTree
     ) -> jax.Array:
-        cells, offset = self.part.cells, u - self.steady
+        cells, offset = self.part.cells, u - self.lifting
         force, reach = force + self.shift * offset, self.h * self.part.relaxation()
         pushed: PyTree = 0 if push is None else self.h * (push + self.drag * offset)
         if self.part.conserved:
@@ -108,7 +108,7 @@ def growth_rate(system: "Coupled", t: Time, u: "Fields", h: jax.Array) -> jax.Ar
 
     def advance(carry: PyTree, _: None) -> PyTree:
         modes = plus(carry[0], jax.tree.map(scale_modes, resolvents, carry[1]))
-        linear = system.each(lambda part, x: scale_modes(h * part.linear().rates(), x), modes)
+        linear = system.each(lambda part, x: scale_modes(h * part.linear().eigenvalues(), x), modes)
         drive = jax.jvp(lambda u: system.drive(t, u, h), (u,), (at_nodes(modes),))[1]
         return (modes, plus(linear, drive)), None
 

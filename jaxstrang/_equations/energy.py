@@ -4,9 +4,9 @@ import jax
 
 from jaxstrang._base import Array, Bool, State, checks
 from jaxstrang._base.compiling import bounded_jit
-from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import dtype_of
 from jaxstrang._equations.protocol import Dynamics, Energy, Equation, as_state, discretise
+from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space.grid import Grid, jit_on_grid
 
 

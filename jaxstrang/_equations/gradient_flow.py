@@ -14,20 +14,20 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, checks
-from jaxstrang._base.clock import FunctionOfTime, Time
-from jaxstrang._base.derivatives import nan_unless
-from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.vectors import total
 from jaxstrang._equations.gradient_stage import GradientStage
 from jaxstrang._equations.protocol import Dynamics, Kick
 from jaxstrang._equations.source import source_at
 from jaxstrang._equations.stage import Stage
-from jaxstrang._potentials.protocol import Bulk
+from jaxstrang._numerics.derivatives import nan_unless
+from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._space import halo, walls
 from jaxstrang._space.grid import in_cells, white_noise
 from jaxstrang._space.laplacian import filter_modes, laplacian
 from jaxstrang._space.modes import Diagonal, eigenvalues
+from jaxstrang._tracing.clock import FunctionOfTime, Time
+from jaxstrang._tracing.doubts import doubt
 
 # Below this ε/h the grid holds a double well's front against a tenth of the largest drive.
 _THINNEST = {"finite_difference": 0.7, "spectral": 0.6}
@@ -40,7 +40,7 @@ class GradientFlow(Dynamics):
 
     eps: Number
     mobility: Number
-    bulk: Bulk
+    bulk: Pointwise
     source: FunctionOfTime | None
     noise: Number | None
     symbol: jax.Array | None  # The eigenvalues of an operator,
@@ -64,7 +64,7 @@ class GradientFlow(Dynamics):
 
     def diagonal(self, rates: jax.Array) -> Diagonal:
         cells = in_cells(self.grid)[0]
-        return Diagonal(cells, rates, walls.steady_state(cells, rates.dtype))
+        return Diagonal(cells, rates, walls.lifting(cells, rates.dtype))
 
     def is_wave(self, dtype: np.dtype) -> jax.Array:
         """For each mode, whether it is not the mean."""
@@ -81,13 +81,14 @@ class GradientFlow(Dynamics):
         """What is left of a push on u, once any multiplier has acted."""
         return push
 
-    def room(self, u: jax.Array) -> jax.Array:
+    def margin(self, u: jax.Array) -> jax.Array:
         """u may move by half of this and keep its bounds."""
-        return self.bulk.room(u)
+        margin = self.bulk.margin(u)
+        return jnp.ones_like(u) if margin is None else margin
 
     def spread(self, u: jax.Array, missing: jax.Array) -> jax.Array:
         """A small change with this mean, put where u has room for it."""
-        room = self.room(lax.stop_gradient(u))
+        room = self.margin(lax.stop_gradient(u))
         capacity = jnp.maximum(room.mean(), 2 * abs(lax.stop_gradient(missing)))
         return room * (missing * jnp.where(capacity > 0, 1 / capacity, 0))
 
@@ -123,7 +124,7 @@ class GradientFlow(Dynamics):
         # F″ < 0 within every interface, which is stable all the same. Its mean over 3ε is not.
         bulk = self.bulk.in_own_units()[0]
         steepest = jnp.max(jnp.asarray(bulk.growth_rate(), u.dtype))
-        steepest = jnp.maximum(steepest, 1e-3 * bulk.energy_unit())
+        steepest = jnp.maximum(steepest, 1e-3 * bulk.curvature_scale())
         curvature = jnp.fmin(bulk.curvature(u), 2 * steepest)
         blur = jnp.where(self.is_wave(u.dtype), jnp.exp(-4.5 * abs(self.stiffness()) / steepest), 1)
         blurred = filter_modes(self.grid, curvature - 2 * steepest, lambda _: blur) + 2 * steepest
@@ -137,7 +138,7 @@ class GradientFlow(Dynamics):
     def chemical_potential(self, u: jax.Array) -> jax.Array:
         return self._bending(u)[1] - self.bulk.force(self.bulk.confine(u))
 
-    def interface(self) -> tuple[Number, Bulk]:
+    def interface(self) -> tuple[Number, Pointwise]:
         return self.eps, self.bulk
 
     def longest_step(self, duration: jax.Array) -> Number:
@@ -205,15 +206,18 @@ class GradientFlow(Dynamics):
     def integral(self, density: jax.Array) -> jax.Array:
         """With the share of the walls' values. NaN if the energy of the whole box underflows."""
         (cells, unit), dtype = in_cells(self.grid), density.dtype
-        on_walls = (self.eps / unit) ** 2 / 2 * walls.steady_mean_square_gradient(cells, dtype)
-        volume, size = math.prod(hi - lo for lo, hi in self.grid.bounds), self.bulk.energy_unit()
+        on_walls = (self.eps / unit) ** 2 / 2 * walls.mean_square_gradient_of_lifting(cells, dtype)
+        volume, size = (
+            math.prod(hi - lo for lo, hi in self.grid.bounds),
+            self.bulk.curvature_scale(),
+        )
         in_range = (size == 0) | (size * volume >= np.finfo(dtype).tiny)
         return nan_unless(in_range, self.grid.integrate(density + on_walls))
 
     def _bending(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The offset of u from the walls' steady state, and ε² A u."""
         cells, unit = in_cells(self.grid)
-        offset = u - walls.steady_state(cells, u.dtype)
+        offset = u - walls.lifting(cells, u.dtype)
         if (symbol := self.symbol) is not None:
             return offset, filter_modes(cells, offset, lambda _: self.eps**2 * symbol)
         return offset, laplacian(cells, offset) * -((self.eps / unit) ** 2)

@@ -9,17 +9,17 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, Number, checks
-from jaxstrang._base.clock import FunctionOfTime
 from jaxstrang._base.pytree import assign, brief, replaced
-from jaxstrang._base.tracing import as_partial
 from jaxstrang._equations.protocol import Equation
 from jaxstrang._equations.source import trace_source
-from jaxstrang._potentials.protocol import Bulk, Potential, as_bulk
+from jaxstrang._potentials.protocol import Pointwise, Potential, as_bulk
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Grid, as_field
 from jaxstrang._space.operators import Operator, Symbol, ignores_walls, spectrum
+from jaxstrang._tracing.clock import FunctionOfTime
+from jaxstrang._tracing.functions import as_partial
 
-_Parts = tuple[Bulk, FunctionOfTime | None, Number | None, jax.Array | None, Bool | None]
+_Parts = tuple[Pointwise, FunctionOfTime | None, Number | None, jax.Array | None, Bool | None]
 
 
 class PhaseField(Equation):

@@ -12,16 +12,16 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
-from jaxstrang._base.clock import Time
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.settings import Parameters, by_name, in_range
 from jaxstrang._base.vectors import all_of
 from jaxstrang._equations.stage import Stage
 from jaxstrang._space.grid import Grid, as_field
 from jaxstrang._space.modes import to_modes
+from jaxstrang._tracing.clock import Time
 
 if TYPE_CHECKING:
-    from jaxstrang._potentials.protocol import Bulk
+    from jaxstrang._potentials.protocol import Pointwise
     from jaxstrang._potentials.reaction import Reaction
 
 Checked = tuple["Dynamics", Bool]
@@ -186,7 +186,7 @@ class Dynamics(abc.ABC):
         """What Strang splitting provably dissipates."""
         raise NotOffered("Strang is not known to dissipate any energy of this equation.")
 
-    def interface(self) -> tuple[Number, "Bulk"]:
+    def interface(self) -> tuple[Number, "Pointwise"]:
         """The ε and the potential that shape an interface."""
         raise NotOffered("This equation has no interface between two phases.")
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstrang._base.clock import FunctionOfTime, Time, trace_in_time
 from jaxstrang._space.grid import Grid, coordinates, shaped_like
+from jaxstrang._tracing.clock import FunctionOfTime, Time, trace_in_time
 
 
 def trace_source(source: Callable[..., ArrayLike], grid: Grid, dtype: np.dtype) -> FunctionOfTime:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import State
-from jaxstrang._base.anderson import Correction
-from jaxstrang._base.clock import Time
 from jaxstrang._base.vectors import minus
+from jaxstrang._numerics.anderson import Correction
 from jaxstrang._space.diffusion import Diffusion
 from jaxstrang._space.laplacian import scale_modes
 from jaxstrang._space.modes import from_modes, to_modes
+from jaxstrang._tracing.clock import Time
 
 if TYPE_CHECKING:
     from jaxstrang._equations.protocol import Dynamics
@@ -39,8 +39,8 @@ class Stage:
 
         def of_field(part: Diffusion, shift: jax.Array, *terms: jax.Array) -> jax.Array:
             r, u, remainder = terms
-            offset, resolvent = u - part.steady, 1 / (1 + shift - self.h * part.rates())
-            explicit = r - part.steady + self.h * remainder + shift * offset
+            offset, resolvent = u - part.lifting, 1 / (1 + shift - self.h * part.eigenvalues())
+            explicit = r - part.lifting + self.h * remainder + shift * offset
             implicit = scale_modes(resolvent, to_modes(part.grid, explicit))
             return from_modes(part.grid, implicit) - offset
 

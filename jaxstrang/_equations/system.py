@@ -10,14 +10,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, Number, checks
-from jaxstrang._base.clock import FunctionOfTime, trace_in_time
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.settings import AS_JSON, Parameters
-from jaxstrang._base.tracing import TracedFunction, as_partial, trace
 from jaxstrang._equations.coupled import Component, Coupled
 from jaxstrang._equations.protocol import Dynamics, Equation
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Boundary, Grid, as_field, boundary_per_axis, shaped_like
+from jaxstrang._tracing.clock import FunctionOfTime, trace_in_time
+from jaxstrang._tracing.functions import TracedFunction, as_partial, trace
 
 _Fields = dict[str, jax.Array]
 _Shapes = dict[str, jax.ShapeDtypeStruct]

@@ -8,13 +8,13 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
-from jaxstrang._base.clock import FunctionOfTime, Time, trace_in_time
-from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import pytree, replaced
-from jaxstrang._base.tracing import require_arguments
 from jaxstrang._equations.protocol import Dynamics, Equation, Flow, discretise
+from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._potentials.reaction import Reaction
 from jaxstrang._space.grid import Grid
+from jaxstrang._tracing.clock import FunctionOfTime, Time, trace_in_time
+from jaxstrang._tracing.functions import require_arguments
 
 Scheduled = Equation | Callable[..., Equation]
 

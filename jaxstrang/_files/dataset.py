@@ -12,12 +12,12 @@ import numpy as np
 
 from jaxstrang._base import Array, settings
 from jaxstrang._base.errors import Status
-from jaxstrang._base.tracing import as_partial
 from jaxstrang._equations.defaults import UNNAMED
 from jaxstrang._equations.protocol import NotOffered
 from jaxstrang._files import observations
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang._space.grid import nodes
+from jaxstrang._tracing.functions import as_partial
 
 if TYPE_CHECKING:
     import xarray

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxstrang._base.storage import replacing, require_version
 from jaxstrang._files.dataset import FORMAT, FORMAT_KEY, from_xarray, to_xarray
+from jaxstrang._host.storage import replacing, require_version
 from jaxstrang._solver.solution import Solution
 
 _ONE_THREAD = threading.RLock()  # The NetCDF library crashes if two use it at once.

@@ -63,7 +63,7 @@ class _ETDRK4(Scheme):
     def _stepper(self, dynamics: Dynamics, dt: jax.Array) -> Stepper:
         """With the linear part of `dynamics`. What the true one differs by joins the remainder."""
         linear = Linear(dynamics)
-        weights = jax.tree.map(lambda rates: _Weights(dt * rates), linear.rates())
+        weights = jax.tree.map(lambda rates: _Weights(dt * rates), linear.eigenvalues())
 
         def field(modes: State) -> State:
             return linear.state(linear.modes.leave(modes))
@@ -83,7 +83,7 @@ class _ETDRK4(Scheme):
                     stable.append(jax.tree.map(lambda x: dt * x < _STABILITY_LIMIT, damping))
                 if not self.dynamics.varies:
                     return there.drive(t, u, dt)
-                change = scaled(dt, minus(Linear(there).rates(), linear.rates()))
+                change = scaled(dt, minus(Linear(there).eigenvalues(), linear.eigenvalues()))
                 return plus(there.drive(t, u, dt), jax.tree.map(scale_modes, change, modes))
 
             first = drive(modes, 0, u)

@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Array, Bool, PyTree, State, checks
-from jaxstrang._base.doubts import doubt
 from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import assign, member, pytree, select
 from jaxstrang._base.vectors import plus
@@ -30,6 +29,7 @@ from jaxstrang._potentials.integrated_flow import extrapolation_weights
 from jaxstrang._potentials.reaction import ExactFlow
 from jaxstrang._space import diffusion
 from jaxstrang._space.laplacian import scale_modes
+from jaxstrang._tracing.doubts import doubt
 
 
 @pytree("order", "diffusion", kw_only=True)

@@ -9,16 +9,16 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Bool, Number, PyTree, State
-from jaxstrang._base.anderson import Correction, anderson, with_derivatives
-from jaxstrang._base.batching import when
-from jaxstrang._base.checkpoint import saved_for_reverse, stacked, written
-from jaxstrang._base.derivatives import nan_unless, nudge
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import is_finite, member, pytree, select
 from jaxstrang._base.vectors import combined, plus, rms, scaled, size_of
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.faint_motion import heeding_faint_motion, share_of_motion
 from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
+from jaxstrang._numerics.anderson import Correction, anderson, with_derivatives
+from jaxstrang._numerics.batching import when
+from jaxstrang._numerics.checkpoint import saved_for_reverse, stacked, written
+from jaxstrang._numerics.derivatives import nan_unless, nudge
 
 # Hairer and Wanner, Solving Ordinary Differential Equations II, table IV.6.5.
 _GAMMA = 1 / 4

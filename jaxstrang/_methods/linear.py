@@ -31,9 +31,9 @@ class Linear:
             self._each(lambda part, v: from_modes(part.grid, v)),
             self._each(lambda _, flow, v: flow.on_modes(v)),
         )
-        self.offset = self._each(lambda part, u: u - part.steady)
-        self.state = self._each(lambda part, offset: part.steady + offset)
-        self.rates = self._each(lambda part: part.rates())
+        self.offset = self._each(lambda part, u: u - part.lifting)
+        self.state = self._each(lambda part, offset: part.lifting + offset)
+        self.eigenvalues = self._each(lambda part: part.eigenvalues())
 
     def flow(self, dt: jax.Array, workload: Workload) -> PyTree:
         """exp(dt·L), made ready. The transform compiles fastest."""

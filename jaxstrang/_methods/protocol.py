@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
-from jaxstrang._base.clock import Time
 from jaxstrang._base.errors import first_failure
 from jaxstrang._base.pytree import select
 from jaxstrang._base.settings import Setting
 from jaxstrang._equations.protocol import Dynamics, Workload
+from jaxstrang._tracing.clock import Time
 
 Outcome = tuple[PyTree, jax.Array]  # What a step gives, and its status.
 

@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import Array, Bool, Number, State, checks
-from jaxstrang._base.batching import when
-from jaxstrang._base.doubts import doubt
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import member, pytree
 from jaxstrang._equations.protocol import Dynamics, Workload
 from jaxstrang._methods.linear import Linear
 from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper, stepwise
+from jaxstrang._numerics.batching import when
 from jaxstrang._potentials.reaction import Reaction
 from jaxstrang._space import diffusion
+from jaxstrang._tracing.doubts import doubt
 
 _ADVICE = "Strang(reaction=ExactFlow()) has no such limit."
 

@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, Number, PyTree, checks
 from jaxstrang._base.compiling import bounded_jit
-from jaxstrang._base.derivatives import sparse_jvp
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
-from jaxstrang._base.tracing import as_partial, at_every_point, trace_pointwise
+from jaxstrang._numerics.derivatives import sparse_jvp
 from jaxstrang._potentials.integrated_flow import integrated_flow
-from jaxstrang._potentials.protocol import AsField, Bulk, Potential, relative_width
+from jaxstrang._potentials.protocol import AsField, Pointwise, Potential, relative_width
 from jaxstrang._potentials.reaction import ExactFlow, Reaction
+from jaxstrang._tracing.functions import as_partial, at_every_point, trace_pointwise
 
 
 @pytree(init=False, repr=False)
@@ -62,7 +62,7 @@ class CustomPotential(Potential):
     def _at(self, u: jax.Array) -> jax.Array:
         return jnp.asarray(self._function(u)).astype(u.dtype)
 
-    def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> Bulk:
+    def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> Pointwise:
         function = trace_pointwise("density", self._function, dtype)
         bulk = _Differentiated(replaced(self, _function=function), ())
         leaves = enumerate(jax.tree.leaves(bulk))
@@ -76,7 +76,7 @@ class CustomPotential(Potential):
 
 
 @pytree("traced")
-class _Differentiated(Bulk):
+class _Differentiated(Pointwise):
     potential: CustomPotential
     traced: tuple[int, ...]  # The leaves that were traced at the call, and may be differentiated.
     has_odd_force = False
@@ -93,7 +93,7 @@ class _Differentiated(Bulk):
     def growth_rate(self) -> Number:
         return self._surveyed(0)
 
-    def energy_unit(self) -> Number:
+    def curvature_scale(self) -> Number:
         return self._surveyed(1)
 
     def interface_width(self) -> Number:
@@ -121,7 +121,7 @@ class _Differentiated(Bulk):
 
 
 @bounded_jit
-def _survey(bulk: Bulk) -> jax.Array:
+def _survey(bulk: Pointwise) -> jax.Array:
     """The largest g′ within the bounds, half the largest |g′|, and the width of an interface."""
     bulk = jax.lax.stop_gradient(bulk)
     u = bulk.across(257)

@@ -7,8 +7,8 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import checks
 from jaxstrang._base.pytree import pytree
-from jaxstrang._potentials.protocol import AsField, Bulk, Potential
-from jaxstrang._potentials.reaction import ExactFlow, React, Reaction
+from jaxstrang._potentials.protocol import AsField, Pointwise, Potential
+from jaxstrang._potentials.reaction import ExactFlow, Reaction, ReactionMap
 
 
 @pytree()
@@ -29,12 +29,12 @@ class DoubleWell(Potential):
         """(−1, 1), the interval that a solution stays in."""
         return -1.0, 1.0
 
-    def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> Bulk:
+    def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> Pointwise:
         return _Quartic(self)
 
 
 @pytree()
-class _Quartic(Bulk):
+class _Quartic(Pointwise):
     def force(self, u: jax.Array) -> jax.Array:
         return u - u**3
 
@@ -58,7 +58,7 @@ class _Quartic(Bulk):
 class _ClosedForm(ExactFlow):
     _can_fail = False
 
-    def _modified_density(self, react: React, z: jax.Array) -> jax.Array:
+    def _modified_density(self, react: ReactionMap, z: jax.Array) -> jax.Array:
         decay, rise = _factors(react.tau)
         bend = z**2 / (decay + jnp.sqrt(decay**2 + rise * z**2))  # Free of cancellation.
         return rise / (2 * react.tau) * bend * (bend - 2 / (1 + decay)) + 0.25

@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Arrays, PyTree
-from jaxstrang._base.checkpoint import checkpointed_while
-from jaxstrang._base.derivatives import sparse_jvp
-from jaxstrang._potentials.protocol import Bulk
+from jaxstrang._numerics.checkpoint import checkpointed_while
+from jaxstrang._numerics.derivatives import sparse_jvp
+from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._potentials.table import slope_tolerance
 
 _COUNTS = (2, 4, 6, 8, 10)
@@ -25,7 +25,7 @@ _LONGEST = 0.8
 _FARTHEST = 1 / 32  # Of half the interval, in one step: a longer one could pass over a bump.
 
 
-def integrated_flow(bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
+def integrated_flow(bulk: Pointwise, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
     """u(τ) from u(0) = v, or NaN where that cannot be reached within `tol`."""
     frozen, duration = lax.stop_gradient((bulk, tau))
     low, high = frozen.span()
@@ -64,7 +64,7 @@ def integrated_flow(bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax
     return jnp.where(left == 0, u, jnp.nan)
 
 
-def _across_a_jump(bulk: Bulk, u: jax.Array, move: jax.Array, slope: jax.Array) -> jax.Array:
+def _across_a_jump(bulk: Pointwise, u: jax.Array, move: jax.Array, slope: jax.Array) -> jax.Array:
     """Zero, with the derivative that a short move gains if g jumps within it.
 
     A shift of u is stretched as the speed is, and a shift of the jump shows in the rise of F.
@@ -81,7 +81,7 @@ def _across_a_jump(bulk: Bulk, u: jax.Array, move: jax.Array, slope: jax.Array) 
     return jnp.where(jumps, gain + abs(gain) ** 1.5, 0)
 
 
-def _extrapolate(bulk: Bulk, u: jax.Array, length: jax.Array) -> Arrays:
+def _extrapolate(bulk: Pointwise, u: jax.Array, length: jax.Array) -> Arrays:
     """The change of u over one step, and an estimate of its error."""
     best, next_best = extrapolation_weights(_COUNTS), extrapolation_weights(_COUNTS[1:])
     # Gragg's smoothing also samples g at the end of the step, where a kink could hide.

@@ -9,13 +9,13 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Arrays, Bool, Number, checks
-from jaxstrang._base.derivatives import nan_unless, nudge, pointwise_derivatives
-from jaxstrang._base.newton import newton
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.quirks import log_one_plus
+from jaxstrang._numerics.derivatives import nan_unless, nudge, pointwise_derivatives
+from jaxstrang._numerics.newton import newton
 from jaxstrang._potentials.logarithmic_flow import knee_of_flow, logarithmic_flow
 from jaxstrang._potentials.pieces import GradedPieces, KneePieces, Pieces
-from jaxstrang._potentials.protocol import AsField, Bulk, Potential, relative_width
+from jaxstrang._potentials.protocol import AsField, Pointwise, Potential, relative_width
 from jaxstrang._potentials.prrk import PRRK
 from jaxstrang._potentials.reaction import Reaction
 
@@ -78,7 +78,7 @@ class Logarithmic(Potential):
         phase = nan_unless(self._check(), phase)
         return -phase, phase
 
-    def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> Bulk:
+    def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> Pointwise:
         fields = {name: as_field(name, x) for name, x in vars(self).items() if np.ndim(x)}
         return _FloryHuggins(replaced(self, **fields))
 
@@ -90,7 +90,7 @@ class Logarithmic(Potential):
 
 
 @pytree()
-class _FloryHuggins(Bulk):
+class _FloryHuggins(Pointwise):
     potential: Logarithmic
     has_few_parameters = True
 
@@ -110,14 +110,16 @@ class _FloryHuggins(Bulk):
         width = relative_width(2 * u[depth.argmax()], abs(depth.max()))
         return checks.namespace(width).where((theta > 0) & (theta < theta_c), width, np.inf)
 
-    def energy_unit(self) -> Array:
+    def curvature_scale(self) -> Array:
         theta_c = checks.known(self.potential.theta_c)
         return lax.stop_gradient(theta_c).max() if checks.is_traced(theta_c) else theta_c.max()
 
-    def in_own_units(self) -> tuple[Bulk, Number]:
-        size = jnp.asarray(self.energy_unit())
-        unit = size / (2 * jnp.frexp(size)[0])  # A power of two, so that nothing is rounded.
-        return jax.tree.map(lambda leaf: leaf / unit, self), unit
+    def in_own_units(self) -> tuple[Pointwise, Number]:
+        size = self.curvature_scale()
+        xp = jnp if isinstance(size, jax.Array) else np  # What is known stays so, for the checks.
+        unit = size / (2 * xp.frexp(size)[0])  # A power of two, so that nothing is rounded.
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(lambda leaf: leaf / unit, self), unit
 
     def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         theta, theta_c = self.potential.theta, self.potential.theta_c
@@ -150,27 +152,27 @@ class _FloryHuggins(Bulk):
         least = jnp.min(self.potential.theta - self.potential.theta_c)
         return jnp.where(least > 0, least, 0)
 
-    def unfolded(self, z: jax.Array, steepest: Number) -> Arrays:
+    def from_unconstrained(self, z: jax.Array, max_slope: Number) -> Arrays:
         # z is u up to the turn, and rises evenly with w = artanh u beyond it.
-        turn, slope = self._turn(steepest, z.dtype)
+        turn, slope = self._turn(max_slope, z.dtype)
         inner = jnp.where(abs(z) <= turn, z, jnp.sign(z) * turn)
         w = jnp.arctanh(inner) + (z - inner) / slope
         fall = jnp.exp(-2 * abs(w))
         u = jnp.where(abs(z) <= turn, z, jnp.sign(z) * (1 - 2 * fall / (1 + fall)))
         return u, self.potential.theta_c * u - self.potential.theta * w
 
-    def folded(self, u: jax.Array, steepest: Number) -> jax.Array:
-        (turn, slope), edge = self._turn(steepest, u.dtype), 1 - jnp.finfo(u.dtype).epsneg
+    def to_unconstrained(self, u: jax.Array, max_slope: Number) -> jax.Array:
+        (turn, slope), edge = self._turn(max_slope, u.dtype), 1 - jnp.finfo(u.dtype).epsneg
         inner = jnp.clip(u, -turn, turn)
         return inner + slope * (jnp.arctanh(jnp.clip(u, -edge, edge)) - jnp.arctanh(inner))
 
-    def _turn(self, steepest: Number, dtype: np.dtype) -> Arrays:
-        """The u at which F″ reaches about `steepest`, and du/dw there."""
-        gap = lax.stop_gradient(self.potential.theta) / (2 * steepest)
+    def _turn(self, max_slope: Number, dtype: np.dtype) -> Arrays:
+        """The u at which F″ reaches about `max_slope`, and du/dw there."""
+        gap = lax.stop_gradient(self.potential.theta) / (2 * max_slope)
         turn = 1 - jnp.clip(gap, _ROUND_OFF * jnp.finfo(dtype).eps, 0.5)
         return turn, (1 - turn) * (1 + turn)
 
-    def room(self, u: jax.Array) -> jax.Array:
+    def margin(self, u: jax.Array) -> jax.Array:
         return (1 - u) * (1 + u)
 
     def span(self) -> tuple[float, float]:

@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Arrays
-from jaxstrang._base.derivatives import nudge
 from jaxstrang._base.quirks import run_time_nan
+from jaxstrang._numerics.derivatives import nudge
 
 _MOST_MOVES = 100
 # Below this log |w*/w − 1| the flow is linear, and one panel of any length is exact.

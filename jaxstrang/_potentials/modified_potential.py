@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxstrang._base.newton import Pointwise
-from jaxstrang._potentials.protocol import Bulk
+from jaxstrang._numerics.newton import Elementwise
+from jaxstrang._potentials.protocol import Pointwise
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
-def by_quadrature(bulk: Bulk, tau: jax.Array, react: Pointwise, z: jax.Array) -> jax.Array:
+def by_quadrature(bulk: Pointwise, tau: jax.Array, react: Elementwise, z: jax.Array) -> jax.Array:
     """F̃(z), with F̃ = F in the middle of the potential's bounds."""
 
     def integral(start: jax.Array, stop: jax.Array) -> jax.Array:

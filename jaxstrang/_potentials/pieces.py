@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Number
-from jaxstrang._base.batching import batch_any
 from jaxstrang._base.pytree import pytree
+from jaxstrang._numerics.batching import batch_any
 
 _EVEN_COUNT = 320
 _MARGIN = 1 / 8  # Of the interval, on each side: room for an overshoot or a source.

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Array, Arrays, Bool, Number, PyTree, checks
-from jaxstrang._base.newton import newton
+from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.settings import Parameters
+from jaxstrang._numerics.newton import newton
 from jaxstrang._potentials.pieces import Pieces, even_pieces
 
 if TYPE_CHECKING:
@@ -34,25 +34,77 @@ class Potential(Parameters, abc.ABC):
         """The interval that a solution stays in once it is inside."""
 
     @abc.abstractmethod
-    def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> "Bulk": ...
+    def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> "Pointwise": ...
 
 
-def as_bulk(potential: Potential, dtype: np.dtype, as_field: AsField) -> "Bulk":
+def as_bulk(potential: Potential, dtype: np.dtype, as_field: AsField) -> "Pointwise":
     """The potential as compiled code takes it."""
     return potential._as_bulk(dtype, as_field)
 
 
-@pytree()
 class Bulk(abc.ABC):
-    """The mathematics of a potential, in terms of its force g = −F′."""
+    """The bulk energy density F(u) of a model. By default it is defined for every state."""
 
-    potential: Potential
-    has_odd_force: ClassVar[bool] = True
-    has_few_parameters: ClassVar[bool] = False  # Then each can have a table of derivatives.
+    has_odd_force: ClassVar[bool] = False  # Whether g(−u) = −g(u) is known to hold.
 
     @abc.abstractmethod
-    def force(self, u: jax.Array) -> jax.Array:
-        """g(u)."""
+    def density(self, u: State) -> jax.Array:
+        """The field F(u)."""
+
+    @abc.abstractmethod
+    def force(self, u: State) -> State:
+        """The force g(u) = −∂F/∂u."""
+
+    def curvature_scale(self) -> Number:
+        """The size of F″, which is 1 for the double well. No derivative passes through it."""
+        return 1.0
+
+    def stabiliser(self, dtype: np.dtype) -> Number:
+        """The constant S that a stabilised method moves from the force to the linear part."""
+        return 0.0
+
+    def varies_in_space(self) -> bool:
+        """Whether those of its leaves that are arrays are fields."""
+        return False
+
+    def admits(self, name: str, largest: PyTree) -> Bool:
+        """Whether F is defined on a state whose fields have these largest magnitudes."""
+        return True
+
+    def has_force(self, u: State) -> State:
+        """Whether g is finite, at each point."""
+        return jax.tree.map(lambda field: abs(field) < np.inf, u)
+
+    def confine(self, u: State) -> State:
+        """The nearest state on which F is defined."""
+        return u
+
+    def margin(self, u: jax.Array) -> jax.Array | None:
+        """At most twice the distance from u to the edge of F's domain; None if it has no edge."""
+        return None
+
+    def from_unconstrained(self, z: State, max_slope: Number) -> tuple[State, State]:
+        """The state u and its force g(u), from a variable z that may take any value.
+
+        If F has a limited domain, F′ rises with z no faster than about `max_slope`.
+        """
+        return z, self.force(z)
+
+    def to_unconstrained(self, u: State, max_slope: Number) -> State:
+        """The variable z of a state u: the inverse of `from_unconstrained`."""
+        return u
+
+
+@pytree()
+class Pointwise(Bulk):
+    """The bulk energy of one field, as a function of its value at each point alone."""
+
+    potential: Potential
+    has_odd_force = True
+    has_few_parameters: ClassVar[bool] = False  # Then each can have a table of derivatives.
+
+    def density(self, u: jax.Array) -> jax.Array:
+        return self.potential.density(u)
 
     @abc.abstractmethod
     def growth_rate(self) -> Number:
@@ -90,27 +142,8 @@ class Bulk(abc.ABC):
         least = jnp.min(self.curvature(self.across(257, dtype)[1:-1]))
         return jnp.where(least > 0, least, 0)
 
-    def unfolded(self, z: jax.Array, steepest: Number) -> Arrays:
-        """u and g(u), from an unknown z that may take any value.
-
-        If F has a limited domain, F′ rises with z no faster than about `steepest`.
-        """
-        return z, self.force(z)
-
-    def folded(self, u: jax.Array, steepest: Number) -> jax.Array:
-        """The z that unfolds to u."""
-        return u
-
-    def room(self, u: jax.Array) -> jax.Array:
-        """u may move by half of this and stay in the domain. It is 1 where nothing limits u."""
-        return jnp.ones_like(u)
-
-    def energy_unit(self) -> Number:
-        """The size of g′, which is 1 for the double well. No derivative passes through it."""
-        return 1.0
-
-    def in_own_units(self) -> tuple["Bulk", Number]:
-        """F divided by a number near its `energy_unit`, where its form allows; and that number."""
+    def in_own_units(self) -> tuple["Pointwise", Number]:
+        """F divided by a number near its `curvature_scale`, where its form allows; and that number."""
         return self, 1.0
 
     def probe(self) -> list[PyTree] | None:
@@ -133,22 +166,6 @@ class Bulk(abc.ABC):
 
     def pieces_for_exact_flow(self, tau: jax.Array) -> Pieces:
         return self.pieces(tau.dtype)
-
-    def varies_in_space(self) -> bool:
-        """Whether those leaves that are arrays are fields."""
-        return False
-
-    def admits(self, name: str, largest: Array) -> Bool:
-        """Whether F is defined on a field whose largest magnitude is given."""
-        return True
-
-    def has_force(self, u: Array) -> Array:
-        """Where g is finite."""
-        return (-np.inf < u) & (u < np.inf)
-
-    def confine(self, u: jax.Array) -> jax.Array:
-        """The nearest field on which F is defined."""
-        return u
 
 
 def relative_width(gap: Array, barrier: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxstrang._base import Arrays, checks
 from jaxstrang._base.pytree import assign, pytree
-from jaxstrang._potentials.protocol import Bulk
+from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._potentials.reaction import Reaction
 
 
@@ -50,7 +50,7 @@ class PRRK(Reaction):
         assign(self, a=checks.as_setting("a", self.a))
         assign(self, max_iterations=checks.as_count("max_iterations", self.max_iterations))
 
-    def _map(self, bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
+    def _map(self, bulk: Pointwise, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         def stage(_: int, carry: Arrays) -> Arrays:
             start = v + (1 - 2 * self.a) * carry[0]
             u = bulk.solve_stage(self.a * tau, start, tol, self.max_iterations)

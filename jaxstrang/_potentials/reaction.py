@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import checks
-from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import assign, pytree, replaced
 from jaxstrang._base.settings import Setting
+from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._potentials.modified_potential import by_quadrature
 from jaxstrang._potentials.pieces import Pieces
-from jaxstrang._potentials.protocol import Bulk
+from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._potentials.table import Table, look_up, tabulate
 
 _DEFAULT_TOL = {"float32": 1e-6, "float64": 1e-12}
@@ -31,13 +31,13 @@ class Reaction(Setting, abc.ABC):
             assign(self, tol=checks.as_setting("tol", self.tol))
 
     @abc.abstractmethod
-    def _map(self, bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
+    def _map(self, bulk: Pointwise, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         """The flow over a time `tau`, at every point. NaN where it misses `tol`."""
 
-    def _pieces(self, bulk: Bulk, tau: jax.Array) -> Pieces:
+    def _pieces(self, bulk: Pointwise, tau: jax.Array) -> Pieces:
         return bulk.pieces(tau.dtype)
 
-    def _modified_density(self, react: "React", z: jax.Array) -> jax.Array:
+    def _modified_density(self, react: "ReactionMap", z: jax.Array) -> jax.Array:
         return by_quadrature(react.bulk, react.tau, lambda v: react(v)[0], z)
 
 
@@ -69,20 +69,20 @@ class ExactFlow(Reaction):
     tol: float | None = None
     tabulate: bool = True
 
-    def _map(self, bulk: Bulk, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
+    def _map(self, bulk: Pointwise, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         u = bulk.exact_flow(tau, v, tol)
         return u if tol >= np.finfo(v.dtype).eps else nan_unless(False, u)
 
-    def _pieces(self, bulk: Bulk, tau: jax.Array) -> Pieces:
+    def _pieces(self, bulk: Pointwise, tau: jax.Array) -> Pieces:
         return bulk.pieces_for_exact_flow(tau)
 
 
 @pytree("reaction")
-class React:
+class ReactionMap:
     """The map S of a reaction over a time `tau`. Calling it gives S v, and whether it succeeded."""
 
     reaction: Reaction
-    bulk: Bulk
+    bulk: Pointwise
     tau: jax.Array
     table: Table | None = None
 
@@ -105,11 +105,17 @@ class React:
     def pieces(self) -> Pieces:
         return self.reaction._pieces(self.bulk, self.tau)
 
-    def tabulated(self) -> "React":
-        """The same map with a table, if it may have one."""
-        allowed = self.reaction.tabulate and not self.bulk.varies_in_space()
-        return replaced(self, table=tabulate(self)) if allowed else self
-
     def modified_density(self, z: jax.Array) -> jax.Array:
         """F̃(z), where F̃′ = (z − S z)/τ, and F̃ = F in the middle of the potential's bounds."""
         return self.reaction._modified_density(self, z)
+
+
+def reaction_for(bulk: Pointwise, asked: Reaction | None) -> Reaction:
+    """The way to compute a potential's reaction, given what the method asks for."""
+    return bulk.reaction(asked)
+
+
+def tabulated(react: ReactionMap) -> ReactionMap:
+    """The same map with a table, if it may have one."""
+    allowed = react.reaction.tabulate and not react.bulk.varies_in_space()
+    return replaced(react, table=tabulate(react)) if allowed else react

@@ -12,17 +12,19 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Number, PyTree
-from jaxstrang._base.batching import batch_any
-from jaxstrang._base.derivatives import nudge, sparse_jvp
+from jaxstrang._numerics.batching import batch_any
+from jaxstrang._numerics.derivatives import nudge, sparse_jvp
 
 if TYPE_CHECKING:
-    from jaxstrang._potentials.reaction import React
+    from jaxstrang._potentials.reaction import ReactionMap
 
 _NODES = 128  # The number of points in a table is a multiple of it.
 _ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
 
 
-def sampled(react: "React", points: jax.Array, allowed: Number, slope_tol: float) -> jax.Array:
+def sampled(
+    react: "ReactionMap", points: jax.Array, allowed: Number, slope_tol: float
+) -> jax.Array:
     """S v − v, to the `allowed` error; and below it, if the bulk has a probe, ∂S along that.
 
     One Chebyshev series serves all the points, if such a series follows both the map and the force.
@@ -32,7 +34,7 @@ def sampled(react: "React", points: jax.Array, allowed: Number, slope_tol: float
     middle, half = (flat.max() + flat.min()) / 2, (flat.max() - flat.min()) / 2
     nodes, places = middle + half * np.cos(_ANGLES).astype(flat.dtype), (flat - middle) / half
 
-    def with_probe(function: Callable[["React"], jax.Array], of: "React") -> jax.Array:
+    def with_probe(function: Callable[["ReactionMap"], jax.Array], of: "ReactionMap") -> jax.Array:
         moved = [] if probe is None else [sparse_jvp(function, (frozen,), [*probe, False])[1]]
         return jnp.stack([function(of), *moved])
 

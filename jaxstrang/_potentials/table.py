@@ -16,15 +16,15 @@ from jax import lax
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxstrang._base import Number, PyTree
-from jaxstrang._base.derivatives import moving_leaves, sparse_jvp
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.quirks import shielded
 from jaxstrang._base.vectors import total
+from jaxstrang._numerics.derivatives import moving_leaves, sparse_jvp
 from jaxstrang._potentials.pieces import DEGREE, EvenPieces, Pieces
 from jaxstrang._potentials.sampling import sampled
 
 if TYPE_CHECKING:
-    from jaxstrang._potentials.reaction import React
+    from jaxstrang._potentials.reaction import ReactionMap
 
 _LAST_PLACE = 0.999  # Not 1, which in an odd map's last piece is v = 0.
 # On a field with fewer points than this, one use does not repay the building of a table.
@@ -47,7 +47,7 @@ def slope_tolerance(tol: float) -> float:
     return tol ** (2 / 3)
 
 
-def tabulate(react: "React") -> Table:
+def tabulate(react: "ReactionMap") -> Table:
     """Build the table, and find out where it meets the map's tolerances."""
     frozen = lax.stop_gradient(react)
     pieces = frozen.pieces()
@@ -85,14 +85,14 @@ def tabulate(react: "React") -> Table:
     return Table(pieces, pieces.gaps(usable), change, slopes, pieces.gaps(usable & smooth))
 
 
-def look_up(table: Table, react: "React", v: jax.Array) -> tuple[jax.Array, jax.Array]:
+def look_up(table: Table, react: "ReactionMap", v: jax.Array) -> tuple[jax.Array, jax.Array]:
     """S v and whether it succeeded: from the table if that covers v, else from `react`."""
     if not table.slopes:
         return _look_up(table, react, v)
     return shielded(lambda: _look_up_with_slopes(table, react, v), (react, v))
 
 
-def _look_up(table: Table, react: "React", v: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _look_up(table: Table, react: "ReactionMap", v: jax.Array) -> tuple[jax.Array, jax.Array]:
     def from_table() -> tuple[jax.Array, jax.Array]:
         w = react.bulk.confine(v)  # Here it shares a pass over the field with the look-up.
         change = _evaluate(table.change, *table.pieces.locate(w))
@@ -116,7 +116,9 @@ def _look_up_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _slopes(which: Sequence[int], table: Table, react: "React", v: jax.Array) -> list[jax.Array]:
+def _slopes(
+    which: Sequence[int], table: Table, react: "ReactionMap", v: jax.Array
+) -> list[jax.Array]:
     def from_table() -> list[jax.Array]:
         w, passed_on = jax.jvp(react.bulk.confine, (v,), (jnp.ones_like(v),))
         factors = [*[table.pieces.scales(w)[0]] * (len(table.slopes) - 1), passed_on]
@@ -132,7 +134,7 @@ def _slopes_jvp(which: Sequence[int], primals: PyTree, tangents: PyTree) -> PyTr
     return sparse_jvp(functools.partial(_pointwise_slopes, which), primals[1:], tangents[1:])
 
 
-def _pointwise_slopes(which: Sequence[int], react: "React", v: jax.Array) -> list[jax.Array]:
+def _pointwise_slopes(which: Sequence[int], react: "ReactionMap", v: jax.Array) -> list[jax.Array]:
     """The partial derivatives of S in the chosen leaves of (react, v)."""
     leaves, tree = jax.tree.flatten((react, v))
     _, linear = jax.linearize(type(react).pointwise, react, v)

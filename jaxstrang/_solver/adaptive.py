@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Array, State
-from jaxstrang._base.checkpoint import saved_for_reverse
 from jaxstrang._base.checks import cast
-from jaxstrang._base.clock import Time
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, pytree, select
 from jaxstrang._base.vectors import rms
 from jaxstrang._methods.protocol import Moment, Outcome, scheme_for
+from jaxstrang._numerics.checkpoint import saved_for_reverse
 from jaxstrang._solver.control import Controller, Position
 from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
+from jaxstrang._tracing.clock import Time
 
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.9, 0.2, 4.0
 _SLIVER = 1e-3  # A step cut this short, between two close outputs, says nothing of the next.

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Array, PyTree, State
-from jaxstrang._base.batching import batch_any
 from jaxstrang._base.checks import cast
-from jaxstrang._base.clock import Time
 from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import dtype_of, pytree, select
 from jaxstrang._equations.protocol import Workload
 from jaxstrang._methods.protocol import Moment, Outcome
+from jaxstrang._numerics.batching import batch_any
 from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
+from jaxstrang._tracing.clock import Time
 
 _FEW_STOPS = 16
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import PyTree, State, checks
-from jaxstrang._base.batching import when
-from jaxstrang._base.clock import FunctionOfTime, Time, trace_in_time
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, is_finite, select
-from jaxstrang._base.secant import secant
 from jaxstrang._methods.protocol import Outcome
+from jaxstrang._numerics.batching import when
+from jaxstrang._numerics.secant import secant
 from jaxstrang._solver.control import Controller, Position
+from jaxstrang._tracing.clock import FunctionOfTime, Time, trace_in_time
 
 
 def trace_until(until: Callable[..., object], like: State) -> FunctionOfTime:

@@ -8,8 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Bool, PyTree, State
-from jaxstrang._base.batching import batch_any, batch_max, when
-from jaxstrang._base.checkpoint import (
+from jaxstrang._base.checks import is_traced
+from jaxstrang._base.errors import Status, fail_unless
+from jaxstrang._base.pytree import dtype_of, is_finite, pytree, select
+from jaxstrang._base.quirks import for_custom_rule
+from jaxstrang._host.progress import report
+from jaxstrang._numerics.batching import batch_any, batch_max, when
+from jaxstrang._numerics.checkpoint import (
     Stream,
     checkpointed_while,
     recomputed_in_reverse,
@@ -17,20 +22,15 @@ from jaxstrang._base.checkpoint import (
     stacked,
     written,
 )
-from jaxstrang._base.checks import is_traced
-from jaxstrang._base.clock import FunctionOfTime
-from jaxstrang._base.derivatives import nan_unless, sparse_jvp
-from jaxstrang._base.errors import Status, fail_unless
-from jaxstrang._base.progress import report
-from jaxstrang._base.pytree import dtype_of, is_finite, pytree, select
-from jaxstrang._base.quirks import for_custom_rule
-from jaxstrang._base.tracing import TracedFunction
+from jaxstrang._numerics.derivatives import nan_unless, sparse_jvp
 from jaxstrang._solver.adaptive import AdaptiveSteps
 from jaxstrang._solver.control import FixedSteps, Health, Position
 from jaxstrang._solver.events import Event, Lookout
 from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
 from jaxstrang._space.grid import jit_on_grid
+from jaxstrang._tracing.clock import FunctionOfTime
+from jaxstrang._tracing.functions import TracedFunction
 
 _STEPS_BETWEEN_REPORTS = 32
 

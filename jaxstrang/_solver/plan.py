@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import Array, Bool, checks
-from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import dtype_of
 from jaxstrang._solver import schedule as scheduling
 from jaxstrang._solver.adaptive import AdaptiveSteps
 from jaxstrang._solver.control import FixedSteps
 from jaxstrang._solver.loop import Legs
 from jaxstrang._solver.problem import Problem
+from jaxstrang._tracing.doubts import doubt
 
 STEP_LIMIT = 10**9
 DEFAULT_MAX_STEPS = 2**20

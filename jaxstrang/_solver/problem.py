@@ -6,9 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import Array, Bool, State, checks
-from jaxstrang._base.clock import Time
-from jaxstrang._base.derivatives import nan_unless
-from jaxstrang._base.doubts import once_each
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, pytree, replaced
 from jaxstrang._base.vectors import all_of
@@ -17,8 +14,11 @@ from jaxstrang._equations.varying import Scheduled, equation_at, following
 from jaxstrang._methods.defaults import method_for
 from jaxstrang._methods.noisy import Noisy
 from jaxstrang._methods.protocol import Method, Moment, Scheme, scheme_for
+from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._solver.noise import Keys, keys_for
 from jaxstrang._space.grid import Grid
+from jaxstrang._tracing.clock import Time
+from jaxstrang._tracing.doubts import once_each
 
 
 @pytree()

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Array, PyTree, State, checks, memory
-from jaxstrang._base.clock import warn_of_late_clock
-from jaxstrang._base.derivatives import nan_unless
+from jaxstrang._base import Array, PyTree, State, checks
 from jaxstrang._base.errors import warn
 from jaxstrang._base.pytree import dtype_of
-from jaxstrang._base.tracing import TracedFunction, as_partial, trace
 from jaxstrang._equations.varying import Scheduled
+from jaxstrang._host import memory
 from jaxstrang._methods.protocol import Method
+from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._solver import plan
 from jaxstrang._solver import schedule as scheduling
 from jaxstrang._solver.events import trace_until
@@ -22,6 +21,8 @@ from jaxstrang._solver.loop import Run, integrate
 from jaxstrang._solver.problem import checked_problem
 from jaxstrang._solver.solution import Solution, describe_failure
 from jaxstrang._space.grid import Grid, block_count, shaped_like
+from jaxstrang._tracing.clock import warn_of_late_clock
+from jaxstrang._tracing.functions import TracedFunction, as_partial, trace
 
 Times = Array | Sequence[ArrayLike]
 

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxstrang._base import State, checks
-from jaxstrang._base.clock import Time, warn_of_late_clock
-from jaxstrang._base.derivatives import nan_unless
 from jaxstrang._base.pytree import dtype_of, is_finite
 from jaxstrang._equations.protocol import Workload
 from jaxstrang._equations.varying import Scheduled
 from jaxstrang._methods.protocol import Method
+from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._solver.problem import Problem, checked_problem
 from jaxstrang._space.grid import Grid, jit_on_grid
+from jaxstrang._tracing.clock import Time, warn_of_late_clock
 
 
 def step(

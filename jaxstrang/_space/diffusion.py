@@ -12,13 +12,13 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxstrang._base import Arrays, Bool, Number, PyTree
-from jaxstrang._base.batching import batch_max
-from jaxstrang._base.checkpoint import saved_for_reverse
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.quirks import FFT_IS_THREADED
 from jaxstrang._base.vectors import total
-from jaxstrang._space import blocks, halo, stencil, walls
-from jaxstrang._space.grid import Grid, for_each_field, in_cells
+from jaxstrang._numerics.batching import batch_max
+from jaxstrang._numerics.checkpoint import saved_for_reverse
+from jaxstrang._space import blocks, halo, stencil
+from jaxstrang._space.grid import Grid, for_each_field
 from jaxstrang._space.laplacian import laplacian, scale_modes
 from jaxstrang._space.modes import eigenvalues, from_modes, to_modes
 
@@ -35,14 +35,12 @@ def check_choice(choice: str, grid: Grid) -> None:
 
 
 class Diffusion:
-    """The linear operator rate·length²·Δ. With the grid's walls it acts on u − `steady`."""
+    """The linear operator D Δ, on a grid in cell units. It acts on u − `lifting`."""
 
-    def __init__(self, grid: Grid, rate: Number, length: Number = 1.0) -> None:
-        self.grid, unit = in_cells(grid)
-        self.diffusivity = jnp.asarray((length / unit) ** 2 * rate)
-        self.steady = walls.steady_state(self.grid, self.diffusivity.dtype)
+    def __init__(self, grid: Grid, diffusivity: Number, lifting: Number = 0) -> None:
+        self.grid, self.diffusivity, self.lifting = grid, jnp.asarray(diffusivity), lifting
 
-    def rates(self) -> jax.Array:
+    def eigenvalues(self) -> jax.Array:
         """Its eigenvalue on each of the grid's modes."""
         return self.diffusivity * total(eigenvalues(self.grid, self.diffusivity.dtype))
 

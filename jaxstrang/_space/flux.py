@@ -14,7 +14,7 @@ from jaxstrang._space.grid import Grid, along
 from jaxstrang._space.slope import one_period, slope_factors
 
 
-def inflow(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
+def weighted_laplacian(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
     along_axis = _by_transform if grid.laplacian == "spectral" else _through_faces
 
     def of_blocks(m: jax.Array, mu: jax.Array) -> jax.Array:

@@ -12,11 +12,12 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Array, PyTree, State, T, checks, memory, quirks
+from jaxstrang._base import Array, PyTree, State, T, checks, quirks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.errors import warn
 from jaxstrang._base.pytree import assign, pytree, replaced
 from jaxstrang._base.settings import Setting
+from jaxstrang._host import memory
 from jaxstrang._space import blocks
 
 Vector = TypeVar("Vector", np.ndarray, jax.Array)
@@ -139,6 +140,11 @@ class Grid(Setting):
         if volume < float(limits.tiny / limits.eps):
             warn(f"{advice}: in {u.dtype} the derivatives of an integral may underflow.")
         return jnp.sum(u, axis=tuple(range(-self.ndim, 0))) * volume
+
+
+def mean(grid: Grid, u: jax.Array) -> jax.Array:
+    """The mean ∫ u / ∫ 1 of a field, or of each of a stack."""
+    return jnp.mean(quirks.unfused(u), axis=tuple(range(-grid.ndim, 0)))
 
 
 def nodes(grid: Grid) -> list[np.ndarray]:

@@ -16,19 +16,22 @@ from jax.sharding import PartitionSpec as P
 
 from jaxstrang._base import Number
 from jaxstrang._base.pytree import pytree
+from jaxstrang._base.vectors import total
 from jaxstrang._space import blocks
 from jaxstrang._space.grid import Grid, along, for_each_field
+
+Modes = jax.Array  # The coefficients of a field in the eigenbasis, or a factor for each of them.
 
 
 @dataclasses.dataclass(frozen=True)
 class Diagonal:
-    """A linear operator with these eigenvalues on the modes. It acts on u − `steady`."""
+    """A linear operator with these eigenvalues on the modes. It acts on u − `lifting`."""
 
     grid: Grid
     values: jax.Array
-    steady: Number
+    lifting: Number
 
-    def rates(self) -> jax.Array:
+    def eigenvalues(self) -> jax.Array:
         return self.values
 
     def flow(self, dt: jax.Array, choice: str) -> "ModeFlow":
@@ -48,7 +51,7 @@ class ModeFlow:
         return from_modes(self.grid, self.on_modes(to_modes(self.grid, u)))
 
     def on_modes(self, modes: jax.Array) -> jax.Array:
-        return self.factors.astype(modes.dtype) * modes
+        return lax.broadcast_to_rank(self.factors.astype(modes.dtype), modes.ndim) * modes
 
     def takes_stencil(self) -> bool:
         return False
@@ -126,6 +129,11 @@ def eigenvalues(grid: Grid, dtype: np.dtype) -> list[jax.Array]:
         sharding = grid.sharding if axis == layout.pivot else None
         per_axis.append(blocks.place(sharding, shaped, layout.spec))
     return per_axis
+
+
+def squared_wavenumbers(grid: Grid, dtype: np.dtype) -> Modes:
+    """k², the eigenvalue of the grid's own −Δ on each mode."""
+    return -total(eigenvalues(grid, dtype))
 
 
 def on_modes(grid: Grid, waves: jax.Array) -> jax.Array:

@@ -15,11 +15,11 @@ from jax.typing import ArrayLike
 from jaxstrang._base import Bool, checks
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.settings import Parameters
-from jaxstrang._base.tracing import TracedFunction, as_partial, at_every_point, trace_pointwise
 from jaxstrang._base.vectors import total
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Grid, jit_on_grid
 from jaxstrang._space.modes import eigenvalues, on_modes
+from jaxstrang._tracing.functions import TracedFunction, as_partial, at_every_point, trace_pointwise
 
 
 @pytree(repr=False)

@@ -17,6 +17,11 @@ from jaxstrang._space.grid import Dirichlet, Grid, coordinates
 from jaxstrang._space.laplacian import filter_modes
 
 
+def periodic_axes(grid: Grid) -> list[int]:
+    """The axes that have no walls."""
+    return [axis for axis, kind in enumerate(grid.boundary) if kind == "periodic"]
+
+
 def dirichlet_axes(grid: Grid) -> dict[int, Dirichlet]:
     return {axis: kind for axis, kind in enumerate(grid.boundary) if isinstance(kind, Dirichlet)}
 
@@ -28,7 +33,7 @@ def refuse_dirichlet(grid: Grid, who: str) -> None:
         )
 
 
-def steady_state(grid: Grid, dtype: np.dtype) -> Number:
+def lifting(grid: Grid, dtype: np.dtype) -> Number:
     """The harmonic field with the walls' values; a plain 0 if they all are."""
     lines = _lines(grid, dtype)
     if len(lines) < 2:
@@ -37,12 +42,12 @@ def steady_state(grid: Grid, dtype: np.dtype) -> Number:
     return sum(filter_modes(grid, x, functools.partial(_share, axis)) for axis, x in lines.items())
 
 
-def steady_mean_square_gradient(grid: Grid, dtype: np.dtype) -> Number:
-    """Of the `steady_state`. That of any other field is this plus that of its offset."""
+def mean_square_gradient_of_lifting(grid: Grid, dtype: np.dtype) -> Number:
+    """Of the `lifting`. That of any other field is this plus that of its offset."""
     lines = _lines(grid, dtype)
     mean: Number = sum(_slope(grid, axis) ** 2 for axis in lines)
     if len(lines) > 1:
-        steady = jnp.asarray(steady_state(grid, dtype))
+        steady = jnp.asarray(lifting(grid, dtype))
         for axis, line in lines.items():
             bend = filter_modes(grid, steady - line, operator.itemgetter(axis))
             mean -= ((steady - line) * bend).mean()

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib import animation
 
 from jaxstrang._base import checks
-from jaxstrang._base.storage import replacing
+from jaxstrang._host.storage import replacing
 from jaxstrang._space.grid import Grid
 from jaxstrang.plot._canvas import Target, detach
 from jaxstrang.plot._fields import side_by_side

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import PyTree, checks
 from jaxstrang._base.errors import warn
-from jaxstrang._base.progress import progress_bar
 from jaxstrang._base.pytree import brief
+from jaxstrang._host.progress import progress_bar
 from jaxstrang._studies.fitting import search
 from jaxstrang._studies.fitting.curvature import Curvature, Noise
 from jaxstrang._studies.fitting.elimination import curvature_at

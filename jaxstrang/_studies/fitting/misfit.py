@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxstrang._base import PyTree, checks
 from jaxstrang._base.compiling import bounded_jit
-from jaxstrang._base.doubts import Doubts, doubts_in
 from jaxstrang._base.pytree import pytree
-from jaxstrang._base.tracing import TracedFunction, require_arguments, trace
 from jaxstrang._base.vectors import plus
 from jaxstrang._solver.solution import Solution
 from jaxstrang._studies.fitting.unknowns import Leaves, Params, Unknowns
+from jaxstrang._tracing.doubts import Doubts, doubts_in
+from jaxstrang._tracing.functions import TracedFunction, require_arguments, trace
 
 Model = Callable[[Params], PyTree]
 

@@ -9,10 +9,11 @@ from jax.extend import core
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from jaxstrang._base import PyTree, memory
+from jaxstrang._base import PyTree
 from jaxstrang._base.compiling import bounded_jit
-from jaxstrang._base.programs import all_equations, inner_programs
-from jaxstrang._base.tracing import TracedFunction
+from jaxstrang._host import memory
+from jaxstrang._tracing.functions import TracedFunction
+from jaxstrang._tracing.programs import all_equations, inner_programs
 
 _Named = dict[str, jax.Array]
 

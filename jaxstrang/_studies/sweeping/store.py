@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxstrang._base.errors import warn
-from jaxstrang._base.storage import replacing, require_version, sole_writer
+from jaxstrang._host.storage import replacing, require_version, sole_writer
 
 FORMAT = "jaxstrang sweep"
 VERSION = 1

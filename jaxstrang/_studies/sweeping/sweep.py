@@ -12,13 +12,14 @@ import numpy as np
 from jax.experimental import multihost_utils
 from numpy.typing import ArrayLike
 
-from jaxstrang._base import checks, memory
-from jaxstrang._base.doubts import doubts_in
+from jaxstrang._base import checks
 from jaxstrang._base.errors import warn
-from jaxstrang._base.progress import progress_bar
-from jaxstrang._base.tracing import as_data, program_of, require_arguments
+from jaxstrang._host import memory
+from jaxstrang._host.progress import progress_bar
 from jaxstrang._studies.sweeping import batches
 from jaxstrang._studies.sweeping.store import Store
+from jaxstrang._tracing.doubts import doubts_in
+from jaxstrang._tracing.functions import as_data, program_of, require_arguments
 
 if TYPE_CHECKING:
     import xarray

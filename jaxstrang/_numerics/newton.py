@@ -9,16 +9,16 @@ from jax import lax
 from jaxstrang._base import Arrays, Number
 from jaxstrang._base.quirks import run_time_nan, shielded
 
-Pointwise = Callable[[jax.Array], jax.Array]
+Elementwise = Callable[[jax.Array], jax.Array]
 
 
-def divide(linear: Pointwise, tangent: jax.Array) -> jax.Array:
+def divide(linear: Elementwise, tangent: jax.Array) -> jax.Array:
     """The inverse of a linear map that acts on each point alone."""
     return tangent / linear(jnp.ones_like(tangent))
 
 
 def newton(
-    residual: Pointwise, start: jax.Array, scale: Number, tol: float, most: int
+    residual: Elementwise, start: jax.Array, scale: Number, tol: float, most: int
 ) -> jax.Array:
     """The root of `residual`, to a relative `tol` or to round-off; NaN if `most` moves miss it.
 
@@ -28,7 +28,7 @@ def newton(
     eps = float(jnp.finfo(start.dtype).eps)
     scale = lax.stop_gradient(scale)
 
-    def iterate(residual: Pointwise, start: jax.Array) -> jax.Array:
+    def iterate(residual: Elementwise, start: jax.Array) -> jax.Array:
         def improve(carry: Arrays) -> Arrays:
             root, last, _, count = carry
             value, slope = jax.jvp(residual, (root,), (jnp.ones_like(root),))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Arrays, Number
-from jaxstrang._base.newton import divide
 from jaxstrang._base.quirks import shielded
+from jaxstrang._numerics.newton import divide
 
 Scalar = Callable[[jax.Array], jax.Array]
 

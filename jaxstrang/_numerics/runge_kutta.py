@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import PyTree, State
-from jaxstrang._base.batching import batch_any
-from jaxstrang._base.checkpoint import checkpointed_while
-from jaxstrang._base.clock import Time
-from jaxstrang._base.derivatives import sparse_jvp
 from jaxstrang._base.pytree import is_finite, select
 from jaxstrang._base.quirks import for_custom_rule
 from jaxstrang._base.vectors import plus, scaled
+from jaxstrang._numerics.batching import batch_any
+from jaxstrang._numerics.checkpoint import checkpointed_while
+from jaxstrang._numerics.derivatives import sparse_jvp
+from jaxstrang._tracing.clock import Time
 
 Rate = Callable[[Time, State], State]  # A pytree, such as a `Partial`.
 

@@ -11,8 +11,8 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxstrang._base import Array, PyTree, T
-from jaxstrang._base.batching import batch_any
 from jaxstrang._base.checks import is_float
+from jaxstrang._numerics.batching import batch_any
 
 _Block = Callable[[PyTree], tuple[PyTree, list[PyTree]]]
 

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 
-from jaxstrang._base import Array, Bool, PyTree, programs
+from jaxstrang._base import Array, Bool, PyTree
 from jaxstrang._base.checks import is_traced
 from jaxstrang._base.errors import warn
+from jaxstrang._tracing import programs
 
 _PREFIX = "jaxstrang doubts: "
 _SAID: contextvars.ContextVar[set[str]] = contextvars.ContextVar("said")

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Number, PyTree
-from jaxstrang._base.batching import batch_any
-from jaxstrang._base.checkpoint import stacked, written
 from jaxstrang._base.pytree import dtype_of, select
 from jaxstrang._base.quirks import run_time_nan, shielded
 from jaxstrang._base.vectors import combined, dots, minus, plus, rms, scaled, size_of
+from jaxstrang._numerics.batching import batch_any
+from jaxstrang._numerics.checkpoint import stacked, written
 
 Correction = Callable[[PyTree], PyTree]
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxstrang._base import Array, Bool, Number, PyTree, programs
+from jaxstrang._base import Array, Bool, Number, PyTree
 from jaxstrang._base.checks import is_below, is_traced
-from jaxstrang._base.doubts import doubt
 from jaxstrang._base.pytree import pytree, replaced
-from jaxstrang._base.tracing import TracedFunction, as_data, program_of
 from jaxstrang._base.vectors import total
+from jaxstrang._tracing import programs
+from jaxstrang._tracing.doubts import doubt
+from jaxstrang._tracing.functions import TracedFunction, as_data, program_of
 
 
 @pytree()

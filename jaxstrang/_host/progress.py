@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from jaxstrang._base.batching import batch_max
+from jaxstrang._numerics.batching import batch_max
 
 if TYPE_CHECKING:
     from tqdm import tqdm

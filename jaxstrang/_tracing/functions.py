@@ -12,10 +12,11 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxstrang._base import Number, PyTree, T, programs
+from jaxstrang._base import Number, PyTree, T
 from jaxstrang._base.checks import is_float
-from jaxstrang._base.doubts import Doubts, raised
 from jaxstrang._base.pytree import pytree
+from jaxstrang._tracing import programs
+from jaxstrang._tracing.doubts import Doubts, raised
 
 # Every trace wraps a custom rule in a new object, so rules are compared by what they compute.
 _RULE_HOLDERS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")

@@ -1,0 +1,1 @@
+"""Every pass over a traced program: users' functions as data, the clock, traced warnings."""
