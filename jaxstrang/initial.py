@@ -9,10 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import Arrays, Bool, Number, checks
 from jaxstrang._base.compiling import bounded_jit
-from jaxstrang._equations.protocol import Equation, discretise
+from jaxstrang._equations.phase_field import interface
+from jaxstrang._equations.protocol import Equation
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._potentials.protocol import Potential
-from jaxstrang._space import blocks
+from jaxstrang._space import blocks, walls
 from jaxstrang._space.diffusion import HeatFlow
 from jaxstrang._space.grid import (
     Grid,
@@ -47,8 +48,7 @@ def spheres(equation: Equation, grid: Grid, centers: ArrayLike, radii: ArrayLike
     """
     checks.require_type("grid", grid, Grid, "js.Grid((64, 64))")
     dtype = jax.dtypes.canonicalize_dtype(float)
-    dynamics, valid = discretise(equation, grid, dtype, forced=False)
-    eps, bulk = dynamics.interface()
+    eps, bulk, valid = interface(equation, grid, dtype)
     if bulk.varies_in_space():
         raise ValueError("spheres needs one profile for all: give it a scalar theta.")
     points = checks.known(checks.as_real("centers", centers))
@@ -112,17 +112,17 @@ def noise(
 
 @functools.partial(bounded_jit, static_argnums=[1])
 def _profile(potential: Potential, dtype: np.dtype) -> Arrays:
-    """Distance/ε at even steps of ξ, where u runs between the phases as tanh ξ."""
+    """The distance/ε across an interface at even steps of ξ, where u runs as tanh ξ."""
     low, high = potential.bounds
     # Further out the barrier is lost in round-off, and distance is linear in ξ anyway.
     xi = jnp.linspace(-1, 1, 1025, dtype=dtype) * (4 if dtype == np.float64 else 2)
-    share = (1 + jnp.tanh(xi)) / 2
+    fraction = (1 + jnp.tanh(xi)) / 2
     at_low, at_high = (potential.density(jnp.asarray(end, dtype)) for end in (low, high))
     # Wells of unequal depth are levelled, with no change of slope at either.
-    level = at_low + (at_high - at_low) * share**2 * (3 - 2 * share)
-    barrier = potential.density(low + (high - low) * share) - level
-    pace = 2 * (high - low) * share * (1 - share) / jnp.sqrt(2 * barrier)
-    distance = (jnp.cumsum(pace) - pace / 2) * (xi[-1] - xi[0]) / (len(xi) - 1)
+    level = at_low + (at_high - at_low) * fraction**2 * (3 - 2 * fraction)
+    barrier = potential.density(low + (high - low) * fraction) - level
+    slope = 2 * (high - low) * fraction * (1 - fraction) / jnp.sqrt(2 * barrier)
+    distance = (jnp.cumsum(slope) - slope / 2) * (xi[-1] - xi[0]) / (len(xi) - 1)
     return distance - distance[len(xi) // 2], xi
 
 
@@ -136,7 +136,7 @@ def _spheres(
         squares = jnp.zeros_like(depth)
         for axis, (x, (low, high)) in enumerate(zip(grid.coords(), grid.bounds, strict=True)):
             offset = x - sphere[0][axis]
-            if grid.boundary[axis] == "periodic":
+            if axis in walls.periodic_axes(grid):
                 offset -= (high - low) * jnp.round(offset / (high - low))
             squares += (offset / unit) ** 2
         distance = jnp.sqrt(squares + jnp.finfo(radii.dtype).tiny)  # Differentiable at the centre.

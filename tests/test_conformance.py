@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxstrang as js
 from jaxstrang._base.pytree import member
-from jaxstrang._equations.protocol import NotOffered
+from jaxstrang._model.model import NotOffered
 from tests import reference
 from tests.cases import CASES, QUICK, Units, flat
 from tests.helpers import EXPLICIT, assert_close, differences, only_warning, sharding

@@ -1,6 +1,7 @@
 """What the source may import."""
 
 import ast
+import graphlib
 import pathlib
 import re
 
@@ -17,6 +18,7 @@ LAYERS = [
     {"_numerics"},
     {"_host"},
     {"_space", "_potentials"},
+    {"_model"},
     {"_equations"},
     {"_methods"},
     {"_solver"},
@@ -30,17 +32,21 @@ PARTS = sorted(
 )
 
 
-def imports_of(part):
-    """Every dotted name that a part of the package imports."""
+def imports_in(path):
+    """Every dotted name that a file imports, anywhere in it."""
     names = set()
-    for path in [*ROOT.glob(f"{part}.py"), *ROOT.glob(f"{part}/**/*.py")]:
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import):
-                names |= {alias.name for alias in node.names}
-            if isinstance(node, ast.ImportFrom):
-                assert node.level == 0
-                names |= {f"{node.module}.{alias.name}" for alias in node.names}
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names |= {f"{node.module}.{alias.name}" for alias in node.names}
     return names
+
+
+def imports_of(part):
+    paths = [*ROOT.glob(f"{part}.py"), *ROOT.glob(f"{part}/**/*.py")]
+    return set().union(*map(imports_in, paths))
 
 
 def parts_used_by(part):
@@ -61,6 +67,37 @@ def test_a_layer_imports_only_those_above_it(part):
 @pytest.mark.parametrize("part", sorted(LAYERS[-1]))
 def test_the_last_layer_uses_the_solver_as_a_user_would(part):
     assert parts_used_by(part) <= {"", "_base", "_host"}
+
+
+def test_no_files_import_each_other_in_a_cycle():
+    def name_of(path):
+        parts = path.relative_to(ROOT.parent).with_suffix("").parts
+        return ".".join(parts).removesuffix(".__init__")
+
+    modules = {name_of(path): path for path in SOURCES}
+    graph = {
+        module: {x if x in modules else x.rpartition(".")[0] for x in imports_in(path)} & {*modules}
+        for module, path in modules.items()
+    }
+    assert "jaxstrang._model.kinetics" in graph["jaxstrang._model.model"]
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(modules)
+
+
+def test_no_method_asks_what_kind_of_equation_it_runs():
+    parts = re.compile(r"jaxstrang\._model\.(component|density|gradient|kinetics)|.*\.Pointwise")
+    assert any(map(parts.match, imports_of("_equations")))
+    assert not any(map(parts.match, imports_of("_methods") | imports_of("_solver")))
+    used = {name for path in ROOT.glob("_methods/*.py") for name in names_in(path)}
+    assert not used & {"components", "kinetics", "rates", "source", "conserves"}
+
+
+def test_only_axes_compare_the_names_of_boundaries():
+    def compares(path):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        within = (x for node in nodes if isinstance(node, ast.Compare) for x in ast.walk(node))
+        return any(getattr(x, "value", None) in ("periodic", "neumann") for x in within)
+
+    assert {path.name for path in SOURCES if compares(path)} <= {"axis.py"}
 
 
 def test_the_solver_names_no_method():
@@ -85,7 +122,9 @@ def test_only_its_layer_the_paper_and_the_flags_name_an_equation():
 
 
 def test_methods_and_equations_meet_no_quirk_of_jax():
-    assert "quirks" not in " ".join(imports_of("_methods") | imports_of("_equations"))
+    assert "quirks" not in " ".join(
+        set().union(*map(imports_of, ["_model", "_equations", "_methods"]))
+    )
     dated = [p.name for p in SOURCES if re.search(r"(?i)jax(lib)? 0\.\d", p.read_text("utf-8"))]
     assert dated == ["quirks.py"]
 

@@ -7,9 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxstrang as js
 from jaxstrang._base.pytree import pytree
-from jaxstrang._equations.protocol import Dynamics, Equation
+from jaxstrang._equations.protocol import Equation
 from jaxstrang._methods.protocol import Method, Scheme, Stepper
-from jaxstrang._space.diffusion import Diffusion
+from jaxstrang._model.component import in_cell_units
+from jaxstrang._model.kinetics import Relaxation
+from jaxstrang._model.model import Model
+from jaxstrang._potentials.protocol import Bulk
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -18,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("quick_compilation")
 class Counting(Method):
     """Each step appends its index to the digits of u."""
 
-    def _scheme(self, dynamics):
+    def _scheme(self, models):
         return CountingScheme()
 
 
@@ -42,21 +45,20 @@ class Decay(Equation):
     rate: float
 
     def _discretise(self, grid, dtype):
-        return DecayOnGrid(grid, self.rate)
+        one = np.ones((), dtype)
+        component, valid = in_cell_units(Relaxation(grid, one), (one, one), None, None)
+        return Model(grid, component, Quadratic(self.rate), one), valid
 
 
 @pytree()
-class DecayOnGrid(Dynamics):
+class Quadratic(Bulk):
     rate: float
 
-    def linear_part(self):
-        return Diffusion(self.grid, jnp.ones_like(self.rate))
+    def density(self, u):
+        return self.rate * u**2 / 2
 
-    def remainder(self, t, u):
+    def force(self, u):
         return -self.rate * u
-
-    def time_scale(self):
-        return 1 / self.rate
 
 
 def test_the_least_equation_is_solved_saved_and_drawn(tmp_path):
@@ -66,7 +68,7 @@ def test_the_least_equation_is_solved_saved_and_drawn(tmp_path):
     run = js.load(tmp_path / "run.nc")
     assert run.equation == Decay(2.0)
     assert_allclose(run.final, np.exp(-3) * u0, atol=1e-9)
-    assert js.plot.diagnostics(run).get_ylabel() == "max |u|"
+    assert_allclose(js.energy(run.equation, grid, u0), 3 * np.pi / 2)
     assert_allclose(js.plot.field(run).lines[0].get_ydata(), run.final)
     assert [slider.description for slider in js.plot.explore(run).children[:-1]] == ["t"]
 
@@ -74,8 +76,7 @@ def test_the_least_equation_is_solved_saved_and_drawn(tmp_path):
 @pytest.mark.parametrize(
     ("message", "call"),
     [
-        ("cannot split.*ETDRK4", lambda *problem: js.step(*problem, 0.1, method=js.Strang())),
-        ("no energy", js.energy),
+        ("not known to dissipate", lambda *problem: js.modified_energy(*problem, 0.1)),
         ("no interface", lambda equation, grid, u: js.initial.spheres(equation, grid, 1, 1)),
     ],
 )

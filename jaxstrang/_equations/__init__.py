@@ -1,1 +1,1 @@
-"""The equations, and what the layers below may ask of them."""
+"""The equations that users hold. Each checks its arguments, and builds a model."""

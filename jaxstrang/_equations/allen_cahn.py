@@ -8,12 +8,11 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import Bool, Number, checks
 from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree
-from jaxstrang._equations.conserved_allen_cahn import FORMS, Conserving
 from jaxstrang._equations.phase_field import PhaseField
-from jaxstrang._equations.plain_allen_cahn import Relaxing
-from jaxstrang._equations.protocol import Dynamics
+from jaxstrang._equations.protocol import noise_of
+from jaxstrang._model.kinetics import Kinetics, Multiplier, Relaxation
 from jaxstrang._potentials.double_well import DoubleWell
-from jaxstrang._potentials.protocol import Potential
+from jaxstrang._potentials.protocol import Pointwise, Potential
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Grid
 from jaxstrang._space.operators import Operator
@@ -53,7 +52,7 @@ class AllenCahn(PhaseField):
 
     def __post_init__(self) -> None:
         assign(self, mobility=checks.as_scalar("mobility", self.mobility))
-        checks.require_choice("conserve", self.conserve, FORMS)
+        checks.require_choice("conserve", self.conserve, (None, "uniform", "interface"))
         super().__post_init__()
 
     def _check(self) -> Bool:
@@ -61,14 +60,15 @@ class AllenCahn(PhaseField):
         eps_ok = checks.require_positive("eps", eps, or_zero=True)
         return eps_ok & checks.require_positive("mobility", mobility) & super()._check()
 
-    def _discretise(self, grid: Grid, dtype: np.dtype) -> Dynamics:
+    def _kinetics(self, grid: Grid, dtype: np.dtype, bulk: Pointwise) -> Kinetics:
         if self.conserve is None:
-            return Relaxing(grid, self.eps, self.mobility, *self._parts(grid, dtype))
+            return Relaxation(grid, self.mobility)
         walls.refuse_dirichlet(grid, f'conserve="{self.conserve}"')
-        return Conserving(grid, self.eps, self.mobility, *self._parts(grid, dtype), self.conserve)
+        zeros = None if self.conserve == "uniform" else checks.cast(bulk.span(), dtype)
+        return Multiplier(grid, self.mobility, zeros)
 
     def _keeps_phases(self) -> bool:
-        return self.conserve is None and self.operator is None and not self._has_noise()
+        return self.conserve is None and self.operator is None and noise_of(self.noise) is None
 
-    def _usual_method(self, adaptive: bool) -> str:
+    def _default_method(self, adaptive: bool) -> str:
         return "Extrapolated" if adaptive else "Strang"

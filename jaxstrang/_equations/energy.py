@@ -1,11 +1,16 @@
 """The free energy and its derivative."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 
 from jaxstrang._base import Array, Bool, State, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.pytree import dtype_of
-from jaxstrang._equations.protocol import Dynamics, Energy, Equation, as_state, discretise
+from jaxstrang._equations.protocol import Equation, as_state, discretise
+from jaxstrang._model.energy import free_energy, variational_derivative
+from jaxstrang._model.model import Model
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space.grid import Grid, jit_on_grid
 
@@ -31,12 +36,12 @@ def energy(equation: Equation, grid: Grid, u: State) -> jax.Array:
 
 
 @bounded_jit
-def _energy(dynamics: Dynamics, valid: Bool, u: State) -> jax.Array:
-    return of_each_state(dynamics.energy, dynamics, valid, u)
+def _energy(model: Model, valid: Bool, u: State) -> jax.Array:
+    return of_each_state(functools.partial(free_energy, model), model, valid, u)
 
 
 def chemical_potential(equation: Equation, grid: Grid, u: State) -> State:
-    """μ = δE/δu = −ε² Δu + F′(u), with the grid's own Laplacian.
+    """The chemical potential μ = δE/δu = −ε² Δu + F′(u), with the grid's own Laplacian.
 
     Args:
         equation: Gives ε and F. A `System` has one μ for each field.
@@ -56,18 +61,20 @@ def chemical_potential(equation: Equation, grid: Grid, u: State) -> State:
 
 
 @jit_on_grid
-def _chemical_potential(dynamics: Dynamics, valid: Bool, u: State) -> State:
-    return of_each_state(dynamics.chemical_potential, dynamics, valid, u)
+def _chemical_potential(model: Model, valid: Bool, u: State) -> State:
+    return of_each_state(functools.partial(variational_derivative, model), model, valid, u)
 
 
-def of_each_state(of: Energy, dynamics: Dynamics, valid: Bool, u: State, *more: Array) -> jax.Array:
+def of_each_state(
+    of: Callable[[State], State], model: Model, valid: Bool, u: State, *more: Array
+) -> jax.Array:
     """A function of each of a stack of states, with NaN where the equation is not defined."""
 
     def checked(u: State) -> jax.Array:
-        admitted = dynamics.admits("u", jax.tree.map(checks.largest_magnitude, u))
-        return nan_unless(valid & admitted, of(u), (dynamics, u, more))
+        admitted = model.admits("u", jax.tree.map(checks.largest_magnitude, u))
+        return nan_unless(valid & admitted, of(u), (model, u, more))
 
     of_all = checked
-    for _ in range(dynamics.batch_rank(u)):
+    for _ in range(jax.tree.leaves(u)[0].ndim - len(model.fields[0].stack) - model.grid.ndim):
         of_all = jax.vmap(of_all)
     return of_all(u)

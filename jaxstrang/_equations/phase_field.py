@@ -1,25 +1,25 @@
-"""The settings that Allen-Cahn and Cahn-Hilliard share."""
+"""What Allen-Cahn and Cahn-Hilliard share: one field, with ε and a potential."""
 
-import dataclasses
+import abc
 from collections.abc import Callable
 from typing import Self
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, Number, checks
-from jaxstrang._base.pytree import assign, brief, replaced
-from jaxstrang._equations.protocol import Equation
-from jaxstrang._equations.source import trace_source
+from jaxstrang._base.pytree import assign, replaced
+from jaxstrang._equations.advice import warn_if_segmented, warn_if_thin
+from jaxstrang._equations.protocol import Equation, discretise, noise_of
+from jaxstrang._model.component import in_cell_units
+from jaxstrang._model.kinetics import Kinetics
+from jaxstrang._model.model import Model, NotOffered
+from jaxstrang._model.source import trace_source
 from jaxstrang._potentials.protocol import Pointwise, Potential, as_bulk
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Grid, as_field
-from jaxstrang._space.operators import Operator, Symbol, ignores_walls, spectrum
-from jaxstrang._tracing.clock import FunctionOfTime
+from jaxstrang._space.operators import Operator
 from jaxstrang._tracing.functions import as_partial
-
-_Parts = tuple[Pointwise, FunctionOfTime | None, Number | None, jax.Array | None, Bool | None]
 
 
 class PhaseField(Equation):
@@ -42,29 +42,24 @@ class PhaseField(Equation):
             assign(self, source=as_partial(self.source))
         self._check()
 
-    def __repr__(self) -> str:
-        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
-        names = [name for name in names if name != "noise" or self._has_noise()]
-        shown = (f"{name}={brief(x)}" for name in names if (x := getattr(self, name)) is not None)
-        return f"{type(self).__name__}({', '.join(shown)})"
+    @abc.abstractmethod
+    def _kinetics(self, grid: Grid, dtype: np.dtype, bulk: Pointwise) -> Kinetics:
+        """The operator G, in the user's units."""
 
     def _check(self) -> Bool:
         return checks.require_positive("noise", checks.as_scalar("noise", self.noise), or_zero=True)
 
-    def _has_noise(self) -> bool:
-        return not (type(self.noise) is float and self.noise == 0)
-
-    def _parts(self, grid: Grid, dtype: np.dtype) -> "_Parts":
-        bulk = as_bulk(self.potential, dtype, lambda name, x: _parameter_field(name, x, grid))
+    def _discretise(self, grid: Grid, dtype: np.dtype) -> tuple[Model, Bool]:
+        bulk = _bulk_on(grid, self.potential, dtype)
+        kinetics = self._kinetics(grid, dtype, bulk)
         for wall in walls.dirichlet_axes(grid).values():
             bulk.admits(f"{wall}", np.abs([wall.low, wall.high]).max())
         source = None if self.source is None else trace_source(self.source, grid, dtype)
-        symbol, sound = (
-            (None, None) if self.operator is None else spectrum(self.operator, grid, dtype)
-        )
-        if isinstance(self.operator, Symbol) and sound is not None:
-            sound &= ignores_walls(self.operator, grid, dtype)
-        return bulk, source, self.noise if self._has_noise() else None, symbol, sound
+        bulk, unit = bulk.in_own_units()
+        kinetics = replaced(kinetics, mobility=kinetics.mobility * unit)
+        kappa = self.eps, self.eps / unit
+        component, valid = in_cell_units(kinetics, kappa, self.operator, noise_of(self.noise))
+        return Model(grid, component, bulk, checks.cast(unit, dtype), source), valid
 
     def _unforced(self) -> Self:
         return replaced(self, source=None, noise=0.0)
@@ -72,11 +67,28 @@ class PhaseField(Equation):
     def _phases(self) -> tuple[Number, Number]:
         return self.potential.bounds
 
+    def _warn_if_doubtful(self, model: Model, u: Array, largest: Array) -> Bool:
+        bulk = model.bulk
+        assert isinstance(bulk, Pointwise)
+        segmented = warn_if_segmented(bulk.potential, u, largest)
+        return segmented & (self.operator is not None or warn_if_thin(model, bulk, self.eps))
 
-def _parameter_field(name: str, value: Array, grid: Grid) -> Array:
-    if value.shape != grid.shape:
-        raise ValueError(
-            f"{name} must be one number or a field of shape {grid.shape}, got shape "
-            f"{value.shape}. For a batch, wrap the call in jax.vmap."
-        )
-    return as_field(name, value, grid)
+
+def interface(equation: Equation, grid: Grid, dtype: np.dtype) -> tuple[Number, Pointwise, Bool]:
+    """The ε and the bulk energy that shape an interface, and whether they are in range."""
+    valid = discretise(equation, grid, dtype, forced=False)[1]
+    if not isinstance(equation := checks.cast(equation, dtype), PhaseField):
+        raise NotOffered("This equation has no interface between two phases.")
+    return equation.eps, _bulk_on(grid, equation.potential, dtype), valid
+
+
+def _bulk_on(grid: Grid, potential: Potential, dtype: np.dtype) -> Pointwise:
+    def as_parameter_field(name: str, value: Array) -> Array:
+        if value.shape != grid.shape:
+            raise ValueError(
+                f"{name} must be one number or a field of shape {grid.shape}, got shape "
+                f"{value.shape}. For a batch, wrap the call in jax.vmap."
+            )
+        return as_field(name, value, grid)
+
+    return as_bulk(potential, dtype, as_parameter_field)

@@ -10,10 +10,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, Number, checks
-from jaxstrang._base.pytree import assign, brief, pytree, replaced
+from jaxstrang._base.pytree import assign, pytree, replaced
 from jaxstrang._base.settings import AS_JSON, Parameters
-from jaxstrang._equations.coupled import Component, Coupled
-from jaxstrang._equations.protocol import Dynamics, Equation
+from jaxstrang._base.vectors import all_of
+from jaxstrang._equations.protocol import Equation, summary
+from jaxstrang._model.component import Component, in_cell_units
+from jaxstrang._model.density import Density
+from jaxstrang._model.kinetics import Relaxation, Transport
+from jaxstrang._model.model import Model
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Boundary, Grid, as_field, boundary_per_axis, shaped_like
 from jaxstrang._tracing.clock import FunctionOfTime, trace_in_time
@@ -61,10 +65,7 @@ class Field(Parameters):
         self._check()
 
     def __repr__(self) -> str:
-        shown = (
-            f"{k}={brief(x)}" for k, x in vars(self).items() if x is not None and x is not False
-        )
-        return f"Field({', '.join(shown)})"
+        return summary(self)
 
     def _check(self) -> Bool:
         kappa, mobility = (
@@ -76,16 +77,17 @@ class Field(Parameters):
     def _stack(self) -> tuple[int, ...]:
         return () if self.count is None else (self.count,)
 
-    def _on(self, grid: Grid, name: str) -> Component:
+    def _on(self, grid: Grid, name: str) -> tuple[Component, Bool]:
         own = replaced(grid, boundary=boundary_per_axis(self.boundary or grid.boundary, grid.ndim))
-        if [x == "periodic" for x in own.boundary] != [x == "periodic" for x in grid.boundary]:
+        if walls.periodic_axes(own) != walls.periodic_axes(grid):
             raise ValueError(
                 f"The field {name!r} has boundary={own.boundary}, but the grid {grid.boundary}. "
                 "An axis is periodic for the grid and all its fields, or for none of them."
             )
         if self.conserved:
             walls.refuse_dirichlet(own, f"The conserved field {name!r}")
-        return Component(own, self.kappa, self.mobility, self.conserved, self._stack())
+        kinetics = (Transport if self.conserved else Relaxation)(own, self.mobility)
+        return in_cell_units(kinetics, (self.kappa, 1.0), None, None, self._stack())
 
 
 @pytree(kw_only=True, repr=False)
@@ -132,10 +134,6 @@ class System(Equation):
                 checks.require_function(name, function, example)
                 assign(self, **{name: as_partial(function)})
 
-    def __repr__(self) -> str:
-        shown = (f"{name}={brief(x)}" for name, x in vars(self).items() if x is not None)
-        return f"System({', '.join(shown)})"
-
     def _as_state(self, name: str, u: object, grid: Grid, leading_axes: bool) -> dict[str, Array]:
         if not isinstance(u, Mapping) or set(u) != set(self.fields):
             got = f"the keys {list(u)}" if isinstance(u, Mapping) else type(u).__name__
@@ -157,17 +155,19 @@ class System(Equation):
         widest = np.result_type(*(array.dtype for array in state.values()))
         return checks.cast(state, widest)
 
-    def _discretise(self, grid: Grid, dtype: np.dtype) -> Dynamics:
-        parts = {name: field._on(grid, name) for name, field in self.fields.items()}
+    def _discretise(self, grid: Grid, dtype: np.dtype) -> tuple[Model, Bool]:
+        built = {name: field._on(grid, name) for name, field in self.fields.items()}
+        parts = {name: component for name, (component, _) in built.items()}
         like = {name: shaped_like(grid, x.stack + grid.shape, dtype) for name, x in parts.items()}
         density = None if self.density is None else _trace_density(self.density, like, grid)
         rates = None if self.rates is None else _trace_rates(self.rates, like, dtype)
-        return Coupled(grid, parts, density, rates, None)
+        model = Model(grid, parts, Density(density), np.ones((), dtype), rates=rates)
+        return model, all_of(valid for _, valid in built.values())
 
     def _unforced(self) -> Self:
         return replaced(self, rates=None)
 
-    def _usual_method(self, adaptive: bool) -> str:
+    def _default_method(self, adaptive: bool) -> str:
         if any(field.conserved for field in self.fields.values()):
             return "Implicit"
         return "ETDRK4" if adaptive else "Strang"

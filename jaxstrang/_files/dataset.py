@@ -13,8 +13,8 @@ import numpy as np
 from jaxstrang._base import Array, settings
 from jaxstrang._base.errors import Status
 from jaxstrang._equations.defaults import UNNAMED
-from jaxstrang._equations.protocol import NotOffered
 from jaxstrang._files import observations
+from jaxstrang._model.model import NotOffered
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang._space.grid import nodes
 from jaxstrang._tracing.functions import as_partial

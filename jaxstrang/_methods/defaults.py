@@ -1,6 +1,6 @@
 """The method that is meant where none is given."""
 
-from jaxstrang._equations.protocol import Equation, usual_method
+from jaxstrang._equations.protocol import Equation, default_method
 from jaxstrang._methods.etdrk4 import ETDRK4
 from jaxstrang._methods.extrapolated import Extrapolated
 from jaxstrang._methods.implicit import Implicit
@@ -13,4 +13,4 @@ _BY_NAME: dict[str, Method] = {
 
 
 def method_for(equation: Equation, given: Method | None, *, adaptive: bool) -> Method:
-    return _BY_NAME[usual_method(equation, adaptive)] if given is None else given
+    return _BY_NAME[default_method(equation, adaptive)] if given is None else given

@@ -12,8 +12,6 @@ from jaxstrang._base import Array, Bool, PyTree, State, checks
 from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import assign, member, pytree, select
 from jaxstrang._base.vectors import plus
-from jaxstrang._equations.protocol import Dynamics, Workload
-from jaxstrang._methods.linear import Basis, Linear
 from jaxstrang._methods.protocol import (
     Attempt,
     Method,
@@ -25,6 +23,9 @@ from jaxstrang._methods.protocol import (
     stepwise,
 )
 from jaxstrang._methods.strang import Strang
+from jaxstrang._model.linear import Basis, Linear, Workload
+from jaxstrang._model.of_time import ModelOfTime
+from jaxstrang._model.splitting import nonlinear_flow
 from jaxstrang._potentials.integrated_flow import extrapolation_weights
 from jaxstrang._potentials.reaction import ExactFlow
 from jaxstrang._space import diffusion
@@ -62,15 +63,15 @@ class Extrapolated(Method):
         checks.require_choice("order", self.order, (4, 6, 8))
         checks.require_choice("diffusion", self.diffusion, diffusion.CHOICES)
 
-    def _scheme(self, dynamics: Dynamics) -> Scheme:
-        return _Extrapolated(self, dynamics)
+    def _scheme(self, models: ModelOfTime) -> Scheme:
+        return _Extrapolated(self, models)
 
 
 class _Extrapolated(Scheme):
-    def __init__(self, method: Extrapolated, dynamics: Dynamics) -> None:
-        diffusion.check_choice(method.diffusion, dynamics.grid)
-        self.dynamics, self.choice, self.order = dynamics, method.diffusion, method.order
-        self.remainder = dynamics.remainder_flow(ExactFlow())
+    def __init__(self, method: Extrapolated, models: ModelOfTime) -> None:
+        diffusion.check_choice(method.diffusion, models.first.grid)
+        self.models, self.choice, self.order = models, method.diffusion, method.order
+        self.nonlinear = nonlinear_flow(models.first, ExactFlow())
         self.weights = extrapolation_weights(range(1, self.order // 2 + 1))
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
@@ -78,16 +79,16 @@ class _Extrapolated(Scheme):
 
         def advance(u: State, now: Moment) -> Outcome:
             (change,), status = combine(u, now)
-            return self.dynamics.confine(plus(u, change)), status
+            return self.models.first.confine(plus(u, change)), status
 
         return stepwise(advance)
 
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
         next_best = extrapolation_weights(range(2, self.order // 2 + 1))
-        gap = {k: weight - next_best.get(k, 0) for k, weight in self.weights.items()}
-        combine = self._combinations(dt, Workload.ONE_STEP, [self.weights, gap])
+        difference = {k: weight - next_best.get(k, 0) for k, weight in self.weights.items()}
+        combine = self._combinations(dt, Workload.ONE_STEP, [self.weights, difference])
         (change, error), status = combine(u, now)
-        return Attempt(self.dynamics.confine(plus(u, change)), error, status, self.order - 1)
+        return Attempt(self.models.first.confine(plus(u, change)), error, status, self.order - 1)
 
     def warn_if_doubtful(self, dt: Array | None) -> Bool:
         text = (
@@ -95,22 +96,22 @@ class _Extrapolated(Scheme):
             "falls to order 2 or less where the reaction or a source does not respect them. "
             "Implicit and ETDRK4 do better there."
         )
-        return doubt(not self.dynamics.respects_walls(), text, text.format)
+        return doubt(not all(x.respects_walls() for x in self.models.samples), text, text.format)
 
     def _combinations(
         self, dt: jax.Array, workload: Workload, sums: list[dict[int, float]]
     ) -> Callable[[State, Moment], tuple[list[State], jax.Array]]:
         """A function of u and t that gives Σₖ wₖ (S(τ/k)ᵏ u − u) for each set of weights."""
-        if self.dynamics.varies:
+        if not self.models.is_constant:
             return partial(self._one_by_one, dt, sums)
-        linear, counts = Linear(self.dynamics, self.choice), np.array([*self.weights], dt.dtype)
-        prepared = jax.vmap(lambda k: self.remainder.prepare(dt / k, workload))(counts)
+        linear, counts = Linear(self.models.first, self.choice), np.array([*self.weights], dt.dtype)
+        prepared = jax.vmap(lambda k: self.nonlinear.prepare(dt / k, workload))(counts)
         weights = jnp.asarray([list(weights.values()) for weights in sums], dt.dtype)
         # One flat loop over every substep, so that each flow is compiled once. Each k has k
         # diffusions that a reaction follows, and one more that closes its run.
         plan = np.array([(k - 1, j) for k in self.weights for j in range(k + 1)], np.int32)
-        shares = np.array([(0.5 if j in (0, i + 1) else 1) / (i + 1) for i, j in plan], dt.dtype)
-        flows = jax.vmap(lambda length: linear.flow(length, workload))(dt * shares)
+        fractions = np.array([(0.5 if j in (0, i + 1) else 1) / (i + 1) for i, j in plan], dt.dtype)
+        flows = jax.vmap(lambda length: linear.flow(length, workload))(dt * fractions)
 
         def combine_in(basis: Basis, u: State, moment: Moment) -> tuple[list[State], jax.Array]:
             start = basis.enter(linear.offset(u))
@@ -121,7 +122,7 @@ class _Extrapolated(Scheme):
 
                 def react() -> PyTree:
                     u, now = linear.state(basis.leave(v)), moment.t + j.astype(dt.dtype) * length
-                    u, converged = self.remainder.advance(u, now, length, member(prepared, run))
+                    u, converged = self.nonlinear.advance(member(prepared, run), u, now, length)
                     return basis.enter(linear.offset(u)), totals, ok & converged
 
                 def close() -> PyTree:
@@ -143,8 +144,8 @@ class _Extrapolated(Scheme):
     def _one_by_one(
         self, dt: jax.Array, sums: list[dict[int, float]], u: State, now: Moment
     ) -> tuple[list[State], jax.Array]:
-        """The same where no two substeps have the same parameters."""
-        strang = scheme_for(Strang(reaction=ExactFlow(), diffusion=self.choice), self.dynamics)
+        """The same sums by separate Strang steps, where no two substeps have the same model."""
+        strang = scheme_for(Strang(reaction=ExactFlow(), diffusion=self.choice), self.models)
         plan = [
             (k, j, *(w[k] * (j == k - 1) for w in sums)) for k in self.weights for j in range(k)
         ]

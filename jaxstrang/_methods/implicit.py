@@ -1,7 +1,7 @@
 """A diagonally implicit Runge-Kutta method."""
 
-import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,12 @@ from jaxstrang._base import Bool, Number, PyTree, State
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import is_finite, member, pytree, select
 from jaxstrang._base.vectors import combined, plus, rms, scaled, size_of
-from jaxstrang._equations.protocol import Dynamics, Workload
-from jaxstrang._methods.faint_motion import heeding_faint_motion, share_of_motion
 from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
+from jaxstrang._model import limits
+from jaxstrang._model.jacobian import growth_rate
+from jaxstrang._model.linear import Workload
+from jaxstrang._model.of_time import ModelOfTime
+from jaxstrang._model.stage import Stage
 from jaxstrang._numerics.anderson import Correction, anderson, with_derivatives
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.checkpoint import saved_for_reverse, stacked, written
@@ -33,14 +36,14 @@ _TABLEAU = np.array(
 )
 _EMBEDDED = np.array([59 / 48, -17 / 96, 225 / 32, -85 / 12, 0])
 
-# The tableau magnifies the error of a stage thirtyfold, and slow modes converge last.
-_SHARE_OF_TOL, _SHARE_OF_MOTION = 3e-4, 1e-4
-_SHARE_WHILE_UNSTABLE = 1e-3  # What the iteration leaves then grows, maybe by many e-folds.
+# The part of a step's tolerance that a stage's iteration may leave. The tableau magnifies that
+# thirtyfold, and slow modes converge last.
+_STAGE_TOLERANCE = 3e-4
+_WHILE_UNSTABLE = 1e-3  # A factor on that, since what is left then grows, maybe by many e-folds.
 _ROUND_OFF = {"float32": 5e-7, "float64": 1e-13}
-_USUAL_ITERATIONS = 150  # Longer steps than need this many in a stage are likely to stall.
 
-# A stage's index, its correction as a function of the departure from a guess, how far that guess
-# is from the start → the departure, and the iterations that it took.
+# A stage's index, its preconditioned residual as a function of the correction to its predictor,
+# and the predicted increment → that correction, and the iterations that it took.
 _Solve = Callable[[jax.Array, Correction, State], tuple[State, jax.Array]]
 
 
@@ -61,68 +64,73 @@ class Implicit(Method):
         0.5379
     """
 
-    def _scheme(self, dynamics: Dynamics) -> Scheme:
-        return _Implicit(dynamics)
+    def _scheme(self, models: ModelOfTime) -> Scheme:
+        return _Implicit(models)
+
+
+class _Record(NamedTuple):
+    corrections: State  # Those of the five stages, stacked.
+    growth_before: jax.Array
+    growth_after: jax.Array
 
 
 class _Implicit(Scheme):
-    """An attempt finds the stages, with no derivatives. Retaking it puts those on what it found."""
+    """An attempt finds the stages, with no derivatives. Retaking it puts those on what it found.
+
+    Its `solver_state` is the growth rate of disturbances of the present state, or NaN if unknown.
+    """
 
     order = 4
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics = dynamics
+    def __init__(self, models: ModelOfTime) -> None:
+        self.models = models
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
-        frozen = _Implicit(lax.stop_gradient(self.dynamics))
+        frozen = _Implicit(lax.stop_gradient(self.models))
 
         def advance(u: State, now: Moment) -> Outcome:
             trial = frozen.attempt(*lax.stop_gradient((u, now, dt)), None)
             # As NaN, a failed run costs no more iterations.
-            trial = trial._replace(notes=nan_unless(trial.status == 0, trial.notes))
+            trial = trial._replace(record=nan_unless(trial.status == 0, trial.record))
             return self.retake(trial, True, u, now, dt, None), trial.status
 
         return stepwise(advance)
 
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
-        unit = size_of(u)
+        model, unit, known = self.models.at(now.t), size_of(u), now.solver_state
         size, round_off = rms(scaled(1 / unit, u)), _ROUND_OFF[dt.dtype.name]
-        estimate = functools.partial(self.dynamics.at(now.t).instability, now.t, u, dt)
-        known = now.instability
-        at_start = estimate() if known is None else when(jnp.isnan(known), estimate, known)
-        care = jnp.where(at_start > 0, _SHARE_WHILE_UNSTABLE, 1).astype(dt.dtype)
 
-        def find(_: jax.Array, correction: Correction, lead: State) -> tuple[State, jax.Array]:
-            moved = rms(scaled(1 / unit, lead))
+        def estimate() -> jax.Array:
+            return growth_rate(model, now.t, u, dt)
 
-            def goal(departure: jax.Array) -> Number:
-                least = round_off * (size + departure)
+        before = estimate() if known is None else when(jnp.isnan(known), estimate, known)
+        factor = jnp.where(before > 0, _WHILE_UNSTABLE, 1).astype(dt.dtype) * _STAGE_TOLERANCE
+
+        def iterate(_: jax.Array, residual: Correction, predicted: State) -> PyTree:
+            motion = rms(scaled(1 / unit, predicted))
+
+            def tolerance(correction: jax.Array) -> Number:
+                floor = round_off * (size + correction)
                 if tol is None:
-                    return least
-                share: Number = _SHARE_OF_MOTION
-                if self.dynamics.may_oscillate():  # What is left must not pass for a faint error.
-                    share = _SHARE_OF_TOL * share_of_motion(tol)
-                motion = share * (moved + departure)
-                return jnp.maximum(least, care * jnp.minimum(_SHARE_OF_TOL * tol / unit, motion))
+                    return floor
+                relative = limits.relative_tolerance(model, tol) * (motion + correction)
+                return jnp.maximum(floor, factor * jnp.minimum(tol / unit, relative))
 
-            def in_units(departure: State) -> State:
-                return scaled(1 / unit, correction(scaled(unit, departure)))
+            def in_units(correction: State) -> State:
+                return scaled(1 / unit, residual(scaled(unit, correction)))
 
-            departure, count = anderson(in_units, u, goal, 400 if tol is None else 50)
-            return scaled(unit, departure), count
+            correction, count = anderson(in_units, u, tolerance, 400 if tol is None else 50)
+            return scaled(unit, correction), count
 
-        end, error, departures, counts = self._stages(u, now, dt, find)
-        found = is_finite(end)
-        # The method damps what grows too fast for its step, and its estimate does not see that.
-        growth = self.dynamics.at(now.t + dt).instability(now.t + dt, end, dt)
-        unique = ~(_GAMMA * dt * jnp.fmax(at_start, growth) >= 1)
+        end, error, corrections, counts = self._stages(u, now, dt, iterate)
+        found, after = is_finite(end), growth_rate(self.models.at(now.t + dt), now.t + dt, end, dt)
+        unique = limits.has_unique_stages(_GAMMA * dt, jnp.fmax(before, after))
         status = fail_unless(Status.OK, unique, Status.STEP_TOO_LARGE)
         status = fail_unless(status, found, Status.NOT_CONVERGED)
-        e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)
-        affordable = dt * _USUAL_ITERATIONS / counts.max().astype(dt.dtype)
-        longest = jnp.minimum(e_folds / jnp.fmax(jnp.where(found, growth, at_start), 0), affordable)
-        trial = Attempt(end, error, status, self.order, longest, departures, at_start, growth)
-        return heeding_faint_motion(self.dynamics, trial, u, dt, tol)
+        longest = limits.for_implicit_growth(jnp.where(found, after, before), tol)
+        longest = jnp.minimum(longest, limits.for_iterations(dt, counts.max()))
+        longest = jnp.fmin(longest, limits.for_faint_motion(model, u, end, error, 4, dt, tol))
+        return Attempt(end, error, status, 4, longest, _Record(corrections, before, after))
 
     def retake(
         self,
@@ -133,47 +141,55 @@ class _Implicit(Scheme):
         dt: jax.Array,
         tol: jax.Array | None,
     ) -> State:
-        departures = jax.tree.map(
-            lambda x: saved_for_reverse(jnp.where(accepted, x, 0)), trial.notes
+        corrections = jax.tree.map(
+            lambda x: saved_for_reverse(jnp.where(accepted, x, 0)), trial.record.corrections
         )
-        # Derivatives start from the guess too, so they need shrink their residual only as much.
-        least = 20 * _ROUND_OFF[dt.dtype.name]
-        relative = least if tol is None else jnp.clip(tol / 10, least, 1e-4)
+        # Derivatives start from the predictor too, so they need shrink their residual only as much.
+        floor = 20 * _ROUND_OFF[dt.dtype.name]
+        relative = floor if tol is None else jnp.clip(tol / 10, floor, 1e-4)
 
-        def recall(index: jax.Array, correction: Correction, _: State) -> tuple[State, jax.Array]:
-            def if_accepted(departure: State) -> State:
-                return select(accepted, correction(departure), scaled(-1, departure))
+        def recall(index: jax.Array, residual: Correction, _: State) -> tuple[State, jax.Array]:
+            def if_accepted(correction: State) -> State:
+                return select(accepted, residual(correction), scaled(-1, correction))
 
-            return with_derivatives(if_accepted, member(departures, index), relative), index
+            return with_derivatives(if_accepted, member(corrections, index), relative), index
 
         return self._stages(u, now, dt, recall)[0]
 
-    def amplification(self, z: jax.Array) -> jax.Array:
-        stages: list[jax.Array] = []
-        pace = z / (1 - _GAMMA * z)
+    def first_solver_state(self, dtype: np.dtype) -> jax.Array:
+        return jnp.array(jnp.nan, dtype)
+
+    def next_solver_state(self, trial: Attempt, accepted: Bool, factor: jax.Array) -> jax.Array:
+        known = jnp.where(accepted, trial.record.growth_after, trial.record.growth_before)
+        # What was estimated for one length need not hold for a much longer one.
+        return jnp.where(factor > limits.GREATEST_FACTOR, jnp.nan, known)
+
+    def stability_function(self, z: jax.Array) -> jax.Array:
+        increments: list[jax.Array] = []
+        gain = z / (1 - _GAMMA * z)
         for row in _TABLEAU.tolist():
-            known = 1 + sum(a * slope for a, slope in zip(row, stages, strict=False))
-            stages.append(pace * known)
+            known = 1 + sum(a * x for a, x in zip(row, increments, strict=False))
+            increments.append(gain * known)
         return known / (1 - _GAMMA * z)
 
     def _stages(self, u: State, now: Moment, dt: jax.Array, solve: _Solve) -> PyTree:
         """The end of a step and its error, and what `solve` gave for each stage."""
-        usual = self.dynamics.at(now.t).stage(now.t, u, _GAMMA * dt)
-        start = jax.tree.map(nudge, u, usual.unknown(lax.stop_gradient(u)))
+        stage_at = self.models.prepared(lambda model: Stage(model, now.t, u, _GAMMA * dt))
+        start = jax.tree.map(nudge, u, stage_at(now.t).unknown(lax.stop_gradient(u)))
 
         def one(carry: PyTree, item: PyTree) -> PyTree:
-            (_, increments, leads), (index, share, weights, foresight) = carry, item
-            t, known = now.t + share * dt, plus(u, combined(weights, increments))
-            stage = self.dynamics.at(t).stage(t, u, _GAMMA * dt) if self.dynamics.varies else usual
-            correction, lead = stage.correction(t, known), combined(foresight, leads)
-            guess = plus(start, lead)
-            departure, count = solve(index, lambda x: correction(plus(guess, x)), lead)
-            end, increment = stage.outcome(t, known, plus(guess, departure))
+            # Increments are γ dt f(Uᵢ). Changes are Uᵢ − uⁿ, in the stage's own variable.
+            (_, increments, changes), (index, c, weights, predictor_weights) = carry, item
+            t, known = now.t + c * dt, plus(u, combined(weights, increments))
+            stage, predicted = stage_at(t), combined(predictor_weights, changes)
+            residual, predictor = stage.preconditioned_residual(t, known), plus(start, predicted)
+            correction, count = solve(index, lambda x: residual(plus(predictor, x)), predicted)
+            end, increment = stage.outcome(t, known, plus(predictor, correction))
             increments = written(increments, stacked(increment, 1), index)
-            leads = written(leads, stacked(plus(lead, departure), 1), index)
-            return (end, increments, leads), (departure, count)
+            changes = written(changes, stacked(plus(predicted, correction), 1), index)
+            return (end, increments, changes), (correction, count)
 
-        numbers = _TABLEAU.sum(1), np.tril(_TABLEAU, -1) / _GAMMA, _foresight()
+        numbers = _TABLEAU.sum(1), np.tril(_TABLEAU, -1) / _GAMMA, _predictor_weights()
         items = np.arange(5, dtype=np.int32), *(x.astype(dt.dtype) for x in numbers)
         none = stacked(jax.tree.map(jnp.zeros_like, u), 5)
         (end, increments, _), solved = lax.scan(one, (u, none, none), items)
@@ -181,10 +197,10 @@ class _Implicit(Scheme):
         return end, error, *solved
 
 
-def _foresight() -> np.ndarray:
-    """Weights that guess each Uᵢ − uⁿ from the earlier ones, to as high an order as they allow."""
-    times = _TABLEAU.sum(1)
-    terms, slopes = np.stack([np.ones(5), times, _TABLEAU @ times]), np.zeros((5, 5))
+def _predictor_weights() -> np.ndarray:
+    """Weights that predict each Uᵢ − uⁿ from the earlier ones, to the highest order they can."""
+    c = _TABLEAU.sum(1)
+    terms, slopes = np.stack([np.ones(5), c, _TABLEAU @ c]), np.zeros((5, 5))
     for i in range(1, 5):
         slopes[i, :i] = np.linalg.lstsq(terms[:i, :i], terms[:i, i])[0]
     return np.tril((np.tril(_TABLEAU, -1) + _GAMMA * slopes) @ np.linalg.inv(_TABLEAU), -1)

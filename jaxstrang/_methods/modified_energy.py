@@ -7,9 +7,12 @@ from jaxstrang._base import Bool, State, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.pytree import dtype_of
 from jaxstrang._equations.energy import of_each_state
-from jaxstrang._equations.protocol import Dynamics, Equation, NotOffered, as_state, discretise
+from jaxstrang._equations.protocol import Equation, as_state, discretise
 from jaxstrang._methods.protocol import Method, scheme_for
 from jaxstrang._methods.strang import Strang
+from jaxstrang._model.model import Model, NotOffered
+from jaxstrang._model.of_time import ModelOfTime
+from jaxstrang._model.splitting import strang_energy
 from jaxstrang._space.grid import Grid
 
 
@@ -43,11 +46,12 @@ def modified_energy(
         raise NotOffered(f"Only Strang has a modified energy, got method={method!r}. Use energy.")
     state = as_state(equation, grid, "u", u, stacked=True)
     dt = checks.known(checks.as_scalar("dt", dt))
-    dynamics, valid = discretise(equation, grid, dtype_of(state), forced=False)
-    valid = valid & checks.require_positive("dt", dt) & scheme_for(method, dynamics).allows(dt)
-    return _evaluate(dynamics, valid, state, checks.cast(dt, dtype_of(state)), method)
+    model, valid = discretise(equation, grid, dtype_of(state), forced=False)
+    valid = valid & checks.require_positive("dt", dt)
+    valid = valid & scheme_for(method, ModelOfTime([model])).allows(dt)
+    return _evaluate(model, valid, state, checks.cast(dt, dtype_of(state)), method)
 
 
 @bounded_jit
-def _evaluate(dynamics: Dynamics, valid: Bool, u: State, dt: jax.Array, by: Strang) -> jax.Array:
-    return of_each_state(dynamics.modified_energy(by.reaction, dt), dynamics, valid, u, dt)
+def _evaluate(model: Model, valid: Bool, u: State, dt: jax.Array, by: Strang) -> jax.Array:
+    return of_each_state(strang_energy(model, by.reaction, dt), model, valid, u, dt)

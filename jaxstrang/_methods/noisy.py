@@ -3,41 +3,38 @@
 import jax
 import jax.numpy as jnp
 
-from jaxstrang._base import PyTree, State
-from jaxstrang._equations.protocol import Dynamics, Workload
+from jaxstrang._base import State
 from jaxstrang._methods.protocol import Moment, Outcome, Scheme, Stepper, stepwise
+from jaxstrang._model.linear import Workload
+from jaxstrang._model.noise import noise_adder
+from jaxstrang._model.of_time import ModelOfTime
 
 
 class Noisy(Scheme):
-    """A kick, the method's own step, and another kick.
+    """A scheme with noise added before each of its steps, and again after it.
 
     A mode that decays at the rate a, and that the step multiplies by R, gets the variance
-    σ² (1 − R²)/(2a (1 + R²)) from each kick. Its equilibrium is then exact at any step.
+    σ² (1 − R²)/(2a (1 + R²)) each time. Its equilibrium is then exact at any step.
     """
 
-    def __init__(self, scheme: Scheme, dynamics: Dynamics) -> None:
-        self.scheme, self.dynamics = scheme, dynamics
+    def __init__(self, scheme: Scheme, models: ModelOfTime) -> None:
+        self.scheme, self.models = scheme, models
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
         inner = self.scheme.stepper(dt, workload)
-
-        def share(z: jax.Array) -> jax.Array:
-            """Of σ² dt, for z = a dt."""
-            small = abs(z) < 1e-2
-            large = jnp.where(small, 1, abs(z))
-            kept = self.scheme.amplification(-large) ** 2
-            return jnp.where(small, 1 - z**2 / 3, (1 - kept) / ((1 + kept) * large)) / 2
-
-        def kicker(dynamics: Dynamics) -> PyTree:
-            return dynamics.kick(dt, share)
-
-        steady = None if self.dynamics.varies else kicker(self.dynamics)
+        adder_at = self.models.prepared(lambda model: noise_adder(model, dt, self._variance_factor))
 
         def advance(u: State, now: Moment) -> Outcome:
-            kick = steady or kicker(self.dynamics.at(now.t + dt / 2))
             assert now.key is not None
-            first, second = jax.random.split(now.key)
-            carried, status = inner.advance(inner.enter(kick(u, first)), now)
-            return kick(inner.read(carried, workload), second), status
+            add_noise, (first, second) = adder_at(t := now.t + dt / 2), jax.random.split(now.key)
+            carried, status = inner.advance(inner.enter(add_noise(u, t, first)), now)
+            return add_noise(inner.read(carried, workload), t, second), status
 
         return stepwise(advance)
+
+    def _variance_factor(self, z: jax.Array) -> jax.Array:
+        """The variance that is added each time, over σ² dt, for z = a dt."""
+        small = abs(z) < 1e-2
+        large = jnp.where(small, 1, abs(z))
+        kept = self.scheme.stability_function(-large) ** 2
+        return jnp.where(small, 1 - z**2 / 3, (1 - kept) / ((1 + kept) * large)) / 2

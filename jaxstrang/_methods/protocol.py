@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import first_failure
 from jaxstrang._base.pytree import select
 from jaxstrang._base.settings import Setting
-from jaxstrang._equations.protocol import Dynamics, Workload
+from jaxstrang._model.linear import Workload
+from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._tracing.clock import Time
 
 Outcome = tuple[PyTree, jax.Array]  # What a step gives, and its status.
@@ -22,27 +24,27 @@ class Method(Setting, abc.ABC):
     """The settings of a time-stepping method."""
 
     @abc.abstractmethod
-    def _scheme(self, dynamics: Dynamics) -> "Scheme":
-        """Refuse an equation that the method cannot run."""
+    def _scheme(self, models: ModelOfTime) -> "Scheme":
+        """The method applied to a model. It refuses one that it cannot run."""
 
 
-def scheme_for(method: Method, dynamics: Dynamics) -> "Scheme":
-    """The method, applied to an equation."""
+def scheme_for(method: Method, models: ModelOfTime) -> "Scheme":
+    """A user's method, applied to a model."""
     checks.require_type("method", method, Method, "js.Strang()")
-    return method._scheme(dynamics)
+    return method._scheme(models)
 
 
 class Moment(NamedTuple):
-    """When a step starts, its index in the run, and the key of its noise."""
+    """The start of a step: its time, its index in the run, and the key of its noise."""
 
     t: Time
     step: jax.Array
     key: jax.Array | None = None
-    instability: jax.Array | None = None  # What an earlier `Attempt` found for this state, or NaN.
+    solver_state: PyTree = None  # What the scheme kept from its last attempt, under step control.
 
 
 class Stepper(NamedTuple):
-    """Steps of one length. What it carries from one to the next is its own business."""
+    """Steps of one length. What they carry from one to the next is opaque to the solver."""
 
     enter: Callable[[State], PyTree]
     advance: Callable[[PyTree, Moment], Outcome]
@@ -61,20 +63,18 @@ class Attempt(NamedTuple):
     error: State
     status: jax.Array
     error_order: int
-    longest: Number = jnp.inf  # For the next step.
-    notes: PyTree = None  # For `retake`.
-    instability_before: Number = jnp.nan
-    instability_after: Number = jnp.nan
+    longest: Number = jnp.inf  # A limit on the next step.
+    record: PyTree = None  # What the scheme needs for `retake` and `next_solver_state`.
 
 
 class Scheme(abc.ABC):
-    """A method for one equation on one grid. Only `stepper` is required."""
+    """A method applied to one model. Only `stepper` is required."""
 
     order = 2
 
     @abc.abstractmethod
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
-        """Compute what every step of length `dt` has in common."""
+        """The steps of length `dt`, with what they have in common computed once."""
 
     def step(self, u: State, now: Moment, dt: jax.Array, workload: Workload) -> Outcome:
         """One step from state to state."""
@@ -83,16 +83,16 @@ class Scheme(abc.ABC):
         return stepper.read(carried, workload), status
 
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
-        """Two half steps, with one whole step to gauge them."""
+        """Two half steps, whose error is estimated from one whole step, after Richardson."""
 
-        def one_step(carry: PyTree, shares: jax.Array) -> tuple[PyTree, None]:
-            (latest, whole, status), (offset, length) = carry, shares
+        def one_step(carry: PyTree, fractions: jax.Array) -> tuple[PyTree, None]:
+            (latest, whole, status), (offset, length) = carry, fractions
             start, then = select(offset > 0, latest, u), now._replace(t=now.t + offset * dt)
             end, outcome = self.step(start, then, length * dt, Workload.ONE_STEP)
             return (end, select(length == 1, end, whole), first_failure(status, outcome)), None
 
-        shares = jnp.array([[0, 1], [0, 0.5], [0.5, 0.5]], dt.dtype)
-        (halves, whole, status), _ = lax.scan(one_step, (u, u, jnp.int32(0)), shares)
+        fractions = jnp.array([[0, 1], [0, 0.5], [0.5, 0.5]], dt.dtype)
+        (halves, whole, status), _ = lax.scan(one_step, (u, u, jnp.int32(0)), fractions)
         error = jax.tree.map(lambda x, y: (x - y) / (2**self.order - 1), halves, whole)
         return Attempt(halves, error, status, self.order + 1)
 
@@ -105,15 +105,23 @@ class Scheme(abc.ABC):
         dt: jax.Array,
         tol: jax.Array | None,
     ) -> State:
-        """An attempt once more, for its derivatives. If rejected, they need only be finite."""
+        """The end of an attempt, with derivatives. If it was rejected, they need only be finite."""
         return self.attempt(u, now, jnp.where(accepted, dt, 0), tol).u
 
-    def amplification(self, z: jax.Array) -> jax.Array:
-        """What a step does to a mode that grows at the rate z/dt."""
+    def first_solver_state(self, dtype: np.dtype) -> PyTree:
+        """The `solver_state` of the first attempt."""
+        return None
+
+    def next_solver_state(self, trial: Attempt, accepted: Bool, factor: jax.Array) -> PyTree:
+        """The `solver_state` of the attempt after `trial`, which is `factor` times as long."""
+        return None
+
+    def stability_function(self, z: jax.Array) -> jax.Array:
+        """The factor R(z) by which a step multiplies a mode that grows at the rate z/dt."""
         return jnp.exp(z)
 
     def admits(self, name: str, largest: PyTree) -> Bool:
-        """Whether it can start from a state whose fields have these largest magnitudes."""
+        """Whether the scheme can start from a state whose fields have these largest magnitudes."""
         return True
 
     def allows(self, dt: Array) -> Bool:
@@ -125,5 +133,5 @@ class Scheme(abc.ABC):
         return jnp.inf
 
     def warn_if_doubtful(self, dt: Array | None) -> Bool:
-        """Of what will run less well than promised, by way of `doubt`. `dt` is None under tol."""
+        """Warn of what will run less well than promised. `dt` is None under step control."""
         return True

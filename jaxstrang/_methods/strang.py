@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jaxstrang._base import Array, Bool, Number, State, checks
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import member, pytree
-from jaxstrang._equations.protocol import Dynamics, Workload
-from jaxstrang._methods.linear import Linear
 from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper, stepwise
+from jaxstrang._model import limits
+from jaxstrang._model.linear import Linear, Workload
+from jaxstrang._model.of_time import ModelOfTime
+from jaxstrang._model.splitting import nonlinear_flow
 from jaxstrang._numerics.batching import when
 from jaxstrang._potentials.reaction import Reaction
 from jaxstrang._space import diffusion
@@ -45,50 +47,52 @@ class Strang(Method):
         checks.require_type("reaction", self.reaction, Reaction | None, "js.PRRK()")
         checks.require_choice("diffusion", self.diffusion, diffusion.CHOICES)
 
-    def _scheme(self, dynamics: Dynamics) -> Scheme:
-        return _Strang(self, dynamics)
+    def _scheme(self, models: ModelOfTime) -> Scheme:
+        return _Strang(self, models)
 
 
 class _Strang(Scheme):
-    def __init__(self, method: Strang, dynamics: Dynamics) -> None:
-        diffusion.check_choice(method.diffusion, dynamics.grid)
-        self.dynamics, self.choice, self.reaction = dynamics, method.diffusion, method.reaction
-        self.remainder = dynamics.remainder_flow(method.reaction)
+    def __init__(self, method: Strang, models: ModelOfTime) -> None:
+        diffusion.check_choice(method.diffusion, models.first.grid)
+        self.models, self.choice, self.reaction = models, method.diffusion, method.reaction
+        self.nonlinear = nonlinear_flow(models.first, method.reaction)
 
     def step(self, u: State, now: Moment, dt: jax.Array, workload: Workload) -> Outcome:
-        dynamics = self.dynamics.at(now.t + dt / 2)
-        linear, remainder = Linear(dynamics, self.choice), dynamics.remainder_flow(self.reaction)
-        half, prepared = linear.flow(dt / 2, workload), remainder.prepare(dt, workload)
+        model = self.models.at(now.t + dt / 2)
+        linear, nonlinear = Linear(model, self.choice), nonlinear_flow(model, self.reaction)
+        half, prepared = linear.flow(dt / 2, workload), nonlinear.prepare(dt, workload)
         u = linear.advance(half, u)  # S_L(τ/2)
-        u, converged = remainder.advance(u, now.t, dt, prepared)  # S_N(τ)
+        u, converged = nonlinear.advance(prepared, u, now.t, dt)  # S_N(τ)
         u = linear.advance(half, u)  # S_L(τ/2)
-        rate = remainder.implicit_rate
-        status = fail_unless(Status.OK, rate is None or ~(dt * rate >= 1), Status.STEP_TOO_LARGE)
-        return dynamics.confine(u), fail_unless(status, converged, Status.NOT_CONVERGED)
+        rate = limits.prrk_rate([model], self.reaction)
+        unique = rate is None or limits.has_unique_stages(dt, rate)
+        status = fail_unless(Status.OK, unique, Status.STEP_TOO_LARGE)
+        return model.confine(u), fail_unless(status, converged, Status.NOT_CONVERGED)
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
         """In a run, S_L(τ/2) S_L(τ/2) = S_L(τ). So a step owes its last factor to the next."""
-        if self.dynamics.varies:
-            brief = Workload.ONE_STEP if workload is Workload.MANY_STEPS else workload
-            return stepwise(lambda u, now: self.step(u, now, dt, brief))
-        linear, prepared = Linear(self.dynamics, self.choice), self.remainder.prepare(dt, workload)
+        if not self.models.is_constant:  # Then no two steps share a factor.
+            once = Workload.ONE_STEP if workload is Workload.MANY_STEPS else workload
+            return stepwise(lambda u, now: self.step(u, now, dt, once))
+        model = self.models.first
+        linear, prepared = Linear(model, self.choice), self.nonlinear.prepare(dt, workload)
         half_and_whole = jax.vmap(lambda t: linear.flow(t, workload))(jnp.stack([dt / 2, dt]))
 
         def advance(carried: tuple[State, jax.Array], now: Moment) -> Outcome:
             v, owes = carried
             v = linear.advance(member(half_and_whole, owes.astype(jnp.int32)), v)
-            v, converged = self.remainder.advance(v, now.t, dt, prepared)
+            v, converged = self.nonlinear.advance(prepared, v, now.t, dt)
             return (v, jnp.array(True)), fail_unless(Status.OK, converged, Status.NOT_CONVERGED)
 
         def read(carried: tuple[State, jax.Array], workload: Workload) -> State:
             (v, owes), seldom = carried, workload is Workload.OCCASIONAL
             half = linear.flow(dt / 2, workload) if seldom else member(half_and_whole, 0)
-            return self.dynamics.confine(when(owes, lambda: linear.advance(half, v), v))
+            return model.confine(when(owes, lambda: linear.advance(half, v), v))
 
         return Stepper(lambda u: (u, jnp.array(False)), advance, read)
 
     def allows(self, dt: Array) -> Bool:
-        if (rate := self.remainder.implicit_rate) is None:
+        if (rate := limits.prrk_rate(self.models.samples, self.reaction)) is None:
             return True
         complaint = (
             "dt = {:g} is too large for PRRK, whose stages have a unique solution only for "
@@ -98,12 +102,11 @@ class _Strang(Scheme):
         return checks.require(unique, lambda: complaint.format(dt, 1 / rate), dt, rate)
 
     def longest_step(self) -> Number:
-        """The longest for which the paper's theorems hold."""
-        rate = self.remainder.implicit_rate
-        return jnp.inf if rate is None else 1 / (3 * rate)
+        rate = limits.prrk_rate(self.models.samples, self.reaction)
+        return jnp.inf if rate is None else limits.for_prrk_theorems(rate)
 
     def warn_if_doubtful(self, dt: Array | None) -> Bool:
-        if dt is None or self.remainder.implicit_rate is None:
+        if dt is None or limits.prrk_rate(self.models.samples, self.reaction) is None:
             return True
         text = (
             "the largest step for which PRRK is proved to keep the bound and to dissipate the "

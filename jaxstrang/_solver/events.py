@@ -27,7 +27,9 @@ def trace_until(until: Callable[..., object], like: State) -> FunctionOfTime:
     return traced
 
 
-class _Watch(NamedTuple):
+class _Bracket(NamedTuple):
+    """The step across which the function changes sign, once there is one."""
+
     value: jax.Array  # Of the function, where the run is.
     beyond: jax.Array  # Its value after the step that crossed,
     length: jax.Array  # the length of that step,
@@ -42,77 +44,80 @@ class Event(NamedTuple):
     status: jax.Array
 
 
-class Lookout:
-    """Holds a run back before the step in which the sign changes, and then finds where it does."""
+class EventController:
+    """A controller that halts before the step in which the sign changes, and then finds where."""
 
     def __init__(self, until: FunctionOfTime, inner: Controller, u: State) -> None:
         self.until, self.inner, self.dtype = until, inner, dtype_of(u)
-        value = self._value(inner.moment(inner.clock).t, lax.stop_gradient(u), frozen=True)
-        watch = _Watch(value, value, jnp.zeros_like(inner.elapsed(inner.clock)), jnp.int32(-1))
-        self.controller = inner._replace(
-            clock=(inner.clock, watch),
-            short_of=lambda p, stop: inner.short_of(_bare(p), stop) & (p.clock[1].stop < 0),
-            advance=self._advance,
-            read=self._read,
-            fraction_done=lambda position: inner.fraction_done(_bare(position)),
-        )
+        carried, clock = inner.start
+        value = self._value(inner.moment(clock).t, lax.stop_gradient(u), frozen=True)
+        bracket = _Bracket(value, value, jnp.zeros_like(inner.elapsed(clock)), jnp.int32(-1))
+        self.start = carried, (clock, bracket)
+
+    def short_of(self, position: Position, stop: jax.Array) -> jax.Array:
+        return self.inner.short_of(_bare(position), stop) & (position.clock[1].stop < 0)
+
+    def fraction_done(self, clock: PyTree) -> jax.Array:
+        return self.inner.fraction_done(clock[0])
 
     def event(self, position: Position, last: int) -> Event:
-        """From where the run ended. What lies between its last step and its last stop counts."""
-        inner, here, watch = self.inner, _bare(position), position.clock[1]
+        """The event of a run that has ended here, up to and including its last stop."""
+        inner, here, bracket = self.inner, _bare(position), position.clock[1]
         t, start = inner.moment(here.clock).t, inner.elapsed(here.clock)
-        u, rest = inner.state(here.carried), inner.overhang(here.clock)
+        u, rest = inner.state(here.carried), inner.last_remainder
         status = position.health.status
         if rest is not None:
-            end = inner.aside(u, here.clock, jnp.where(rest > 0, rest, _idle(inner, here)))[0]
+            end = inner.side_step(u, here.clock, jnp.where(rest > 0, rest, _idle(inner, here)))[0]
             value = self._value(t + rest.astype(self.dtype), lax.stop_gradient(end), frozen=True)
-            reached = (watch.stop < 0) & (rest > 0)
+            reached = (bracket.stop < 0) & (rest > 0)
             status = fail_unless(status, ~(reached & jnp.isnan(value)), Status.INVALID_UNTIL)
-            crosses = reached & _changes_sign(watch.value, value)
-            watch = select(crosses, _Watch(watch.value, value, rest, jnp.int32(last)), watch)
-        happened = (watch.stop >= 0) & (status == 0)
+            crosses = reached & _changes_sign(bracket.value, value)
+            bracket = select(
+                crosses, _Bracket(bracket.value, value, rest, jnp.int32(last)), bracket
+            )
+        happened = (bracket.stop >= 0) & (status == 0)
         # A member of a batch that has no event goes through the motions.
-        length = jnp.where(happened, watch.length, _idle(inner, here))
-        rise = jnp.where(happened, watch.beyond - watch.value, 1)
+        length = jnp.where(happened, bracket.length, _idle(inner, here))
+        rise = jnp.where(happened, bracket.beyond - bracket.value, 1)
 
-        def miss(share: jax.Array) -> jax.Array:
-            part = share * length.astype(self.dtype)
-            value = self._value(t + part, inner.aside(u, here.clock, part)[0])
+        def residual(fraction: jax.Array) -> jax.Array:
+            part = fraction * length.astype(self.dtype)
+            value = self._value(t + part, inner.side_step(u, here.clock, part)[0])
             # A function that stays at zero got there before, and a jump leads the search to where.
-            flat = (watch.beyond == 0) & (value == 0)
-            return jnp.where(happened, value / rise + flat.astype(self.dtype), share - 0.5)
+            flat = (bracket.beyond == 0) & (value == 0)
+            return jnp.where(happened, value / rise + flat.astype(self.dtype), fraction - 0.5)
 
         def locate() -> PyTree:
-            guess = jnp.where(happened & jnp.isfinite(rise), -watch.value / rise, 0.5)
-            share = secant(miss, guess, 1.0, (0.0, 1.0))
-            end, status = inner.aside(u, here.clock, share * length.astype(self.dtype))
+            guess = jnp.where(happened & jnp.isfinite(rise), -bracket.value / rise, 0.5)
+            fraction = secant(residual, guess, 1.0, (0.0, 1.0))
+            end, status = inner.side_step(u, here.clock, fraction * length.astype(self.dtype))
             status = fail_unless(status, is_finite(end), Status.BLOW_UP)
-            return start + share.astype(length.dtype) * length, end, status
+            return start + fraction.astype(length.dtype) * length, end, status
 
         elapsed, u, status = when(happened, locate, (start, u, status))
-        return Event(happened, elapsed, u, watch.stop, status)
+        return Event(happened, elapsed, u, bracket.stop, status)
 
     def _value(self, t: Time, u: State, *, frozen: bool = False) -> jax.Array:
         until = lax.stop_gradient(self.until) if frozen else self.until
         return jnp.asarray(until(t, u)).astype(self.dtype)
 
-    def _advance(self, position: Position, stop: jax.Array) -> Position:
-        inner, before, watch = self.inner, _bare(position), position.clock[1]
+    def advance(self, position: Position, stop: jax.Array) -> Position:
+        inner, before, bracket = self.inner, _bare(position), position.clock[1]
         after = inner.advance(before, stop)
         u = lax.stop_gradient(inner.state(after.carried))
         value = self._value(inner.moment(after.clock).t, u, frozen=True)
-        undefined = (jnp.isnan(value) | jnp.isnan(watch.value)) & is_finite(u)
+        undefined = (jnp.isnan(value) | jnp.isnan(bracket.value)) & is_finite(u)
         failed = before.health.after_step(jnp.int32(Status.INVALID_UNTIL), after.health.time)
         health = select(undefined & (after.health.status == 0), failed, after.health)
         after = after._replace(health=health)
-        crosses = _changes_sign(watch.value, value) & (after.health.status == 0)
+        crosses = _changes_sign(bracket.value, value) & (after.health.status == 0)
         length = inner.elapsed(after.clock) - inner.elapsed(before.clock)
-        crossed = _Watch(watch.value, value, length, stop)
-        watch = select(crosses, crossed, watch._replace(value=value))
+        crossed = _Bracket(bracket.value, value, length, stop)
+        bracket = select(crosses, crossed, bracket._replace(value=value))
         kept = select(crosses, before, after)
-        return kept._replace(clock=(kept.clock, watch))
+        return kept._replace(clock=(kept.clock, bracket))
 
-    def _read(self, position: Position, stop: jax.Array) -> Outcome:
+    def read(self, position: Position, stop: jax.Array) -> Outcome:
         u, status = self.inner.read(_bare(position), stop)
         stopped = position.clock[1].stop >= 0
         return select(stopped, self.inner.state(position.carried), u), jnp.where(stopped, 0, status)
@@ -123,10 +128,10 @@ def _bare(position: Position) -> Position:
 
 
 def _changes_sign(before: jax.Array, after: jax.Array) -> jax.Array:
-    """A start at zero is no change."""
+    """Whether the sign changes. A start at zero is no change."""
     return ((before > 0) & (after <= 0)) | ((before < 0) & (after >= 0))
 
 
 def _idle(controller: Controller, position: Position) -> jax.Array:
-    """A step that is too short to fail."""
+    """The length of a step that is too short to fail."""
     return 1e-3 * controller.next_length(position.clock)

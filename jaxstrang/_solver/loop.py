@@ -24,8 +24,9 @@ from jaxstrang._numerics.checkpoint import (
 )
 from jaxstrang._numerics.derivatives import nan_unless, sparse_jvp
 from jaxstrang._solver.adaptive import AdaptiveSteps
-from jaxstrang._solver.control import FixedSteps, Health, Position
-from jaxstrang._solver.events import Event, Lookout
+from jaxstrang._solver.control import Controller, Health, Position
+from jaxstrang._solver.events import Event, EventController
+from jaxstrang._solver.fixed import FixedSteps
 from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
 from jaxstrang._space.grid import jit_on_grid
@@ -51,8 +52,8 @@ class Run:
     progress: bool
 
 
-class Legs(NamedTuple):
-    """For reverse mode a run is cut into at most `most` legs, each ending at or before a stop."""
+class Segments(NamedTuple):
+    """The checkpointed parts of a run in reverse mode: at most `most`, none passing a stop."""
 
     most: int
     steps_each: int
@@ -66,19 +67,21 @@ class Outputs(NamedTuple):
     on_time: list[jax.Array] | None  # How many fields and observations come before the event.
 
 
-def integrate(legs: Legs, run: Run) -> Outputs:
-    """Carry out the run. A rule for derivatives is most of the cost of a short eager call."""
-    return _integrate(legs, for_custom_rule(run)) if is_traced(run) else _run_directly(run)
+def integrate(segments: Segments, run: Run) -> Outputs:
+    """The outputs of a run. An eager one skips the rule for derivatives, which costs the most."""
+    return _integrate(segments, for_custom_rule(run)) if is_traced(run) else _run_directly(run)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _integrate(legs: Legs, run: Run) -> Outputs:
+def _integrate(segments: Segments, run: Run) -> Outputs:
     return _run_directly(run)
 
 
 @functools.partial(_integrate.defjvp, symbolic_zeros=True)
-def _integrate_jvp(legs: Legs, primals: tuple[Run], tangents: PyTree) -> tuple[Outputs, Outputs]:
-    return sparse_jvp(functools.partial(_run_in_legs, legs), primals, tangents)
+def _integrate_jvp(
+    segments: Segments, primals: tuple[Run], tangents: PyTree
+) -> tuple[Outputs, Outputs]:
+    return sparse_jvp(functools.partial(_run_in_segments, segments), primals, tangents)
 
 
 @jit_on_grid
@@ -89,7 +92,7 @@ def _run_directly(run: Run) -> Outputs:
         position, buffers = carry
         position = lax.while_loop(
             lambda position: loop.controller.short_of(position, stop),
-            lambda position: loop.watch(loop.controller.advance(position, stop), sparingly=True),
+            lambda position: loop.report(loop.controller.advance(position, stop), sparingly=True),
             position,
         )
         health, values = loop.sample(position, stop, True)
@@ -107,23 +110,23 @@ def _run_directly(run: Run) -> Outputs:
 
 
 @functools.partial(jit_on_grid, static_argnums=[0])
-def _run_in_legs(legs: Legs, run: Run) -> Outputs:
+def _run_in_segments(segments: Segments, run: Run) -> Outputs:
     loop, last = _Loop(run, differentiable=True), len(run.schedule.times) - 1
     rows = [
         jnp.append(x, jnp.int32(count)) for x, count in zip(loop.slots, loop.counts, strict=True)
     ]
 
-    def leg(carry: _Progress) -> tuple[_Progress, list[PyTree]]:
+    def segment(carry: _Progress) -> tuple[_Progress, list[PyTree]]:
         position, stop = carry[0], jnp.minimum(carry[1], last)
 
         def step_if_short(position: Position) -> Position:
             short = loop.controller.short_of(position, stop)
             return when(short, lambda: loop.controller.advance(position, stop), position)
 
-        if legs.steps_each == 1:  # The leg's own checkpoint is enough.
+        if segments.steps_each == 1:  # The segment's own checkpoint is enough.
             position = step_if_short(position)
         else:
-            position = repeat(recomputed_in_reverse(step_if_short), legs.steps_each)(position)
+            position = repeat(recomputed_in_reverse(step_if_short), segments.steps_each)(position)
         arrived = ~loop.controller.short_of(position, stop)
         unchanged = position.health, loop.blank()
         health, values = when(arrived, lambda: loop.sample(position, stop, arrived), unchanged)
@@ -136,11 +139,11 @@ def _run_in_legs(legs: Legs, run: Run) -> Outputs:
 
     (position, _), (us, observed) = checkpointed_while(
         lambda carry: carry[1] <= last,
-        leg,
+        segment,
         (loop.start(), jnp.int32(0)),
-        legs.most,
+        segments.most,
         list(map(stream, loop.blank(), loop.counts, rows)),
-        lambda carry: (loop.watch(carry[0]), carry[1]),
+        lambda carry: (loop.report(carry[0]), carry[1]),
     )
     return loop.finish(position, us, observed)
 
@@ -153,10 +156,10 @@ class _Loop:
         self.times = jnp.asarray(run.schedule.times)
         self.slots = run.schedule.field_slots, run.schedule.observed_slots
         self.counts = run.schedule.field_count, run.schedule.observed_count
-        self.controller = run.control.prepare(run.problem, run.schedule, differentiable)
-        self.lookout = run.until and Lookout(run.until, self.controller, run.problem.u)
-        if self.lookout:
-            self.controller = self.lookout.controller
+        steps = run.control.controller(run.problem, run.schedule, differentiable)
+        self.controller: Controller | EventController = (
+            steps if run.until is None else EventController(run.until, steps, run.problem.u)
+        )
 
     def blank(self) -> _Values:
         shapes = self.run.observe.program.result if self.run.observe else None
@@ -165,8 +168,9 @@ class _Loop:
     def start(self) -> Position:
         if self.run.progress:
             report(jnp.float32(0), first=True)
+        carried, clock = self.controller.start
         health = Health(self.problem.status(), jnp.int32(0), self.times[0])
-        return Position(self.controller.carried, self.controller.clock, health)
+        return Position(carried, clock, health)
 
     def sample(self, position: Position, stop: jax.Array, due: Bool) -> tuple[Health, _Values]:
         u, outcome = self.controller.read(position, stop)
@@ -185,9 +189,9 @@ class _Loop:
         health = Health(status, position.health.steps, jnp.where(ok, time, position.health.time))
         return health, [u, observed]
 
-    def watch(self, position: Position, *, sparingly: bool = False) -> Position:
+    def report(self, position: Position, *, sparingly: bool = False) -> Position:
         if self.run.progress:
-            fraction = self.controller.fraction_done(position)
+            fraction = self.controller.fraction_done(position.clock)
             due = not sparingly or batch_max(position.health.steps) % _STEPS_BETWEEN_REPORTS == 1
             lax.cond(due, lambda: report(fraction), lambda: None)
         return position
@@ -196,11 +200,10 @@ class _Loop:
         if self.run.progress:
             # Depending on the last position keeps this report from running ahead of the loop.
             report(jnp.where(position.health.steps >= 0, jnp.float32(1), 0))
-        if not self.lookout:
+        if not isinstance(self.controller, EventController):
             return Outputs(us, observed, position.health, jnp.array(False), None)
-        return self._cut_at(
-            self.lookout.event(position, len(self.times) - 1), position, us, observed
-        )
+        event = self.controller.event(position, len(self.times) - 1)
+        return self._cut_at(event, position, us, observed)
 
     def _cut_at(self, event: Event, position: Position, us: State, observed: PyTree) -> Outputs:
         """The outputs, with those of the event in the place of all later ones."""

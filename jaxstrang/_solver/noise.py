@@ -19,7 +19,7 @@ class Keys:
 
 
 def keys_for(key: object, t: Array, dt: Array | None) -> Keys:
-    """For a run with noise that starts at t."""
+    """The keys of a run with noise that starts at t."""
     if dt is None:
         raise ValueError("noise takes fixed steps: give dt in place of tol.")
     if key is None:

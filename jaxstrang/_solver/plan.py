@@ -1,4 +1,4 @@
-"""From a schedule and `dt` or `tol` to step control, and to the legs that reverse mode needs."""
+"""From a schedule and `dt` or `tol` to step control, and to the segments of reverse mode."""
 
 from types import ModuleType
 
@@ -7,31 +7,32 @@ import numpy as np
 
 from jaxstrang._base import Array, Bool, checks
 from jaxstrang._base.pytree import dtype_of
+from jaxstrang._model.limits import time_scale
 from jaxstrang._solver import schedule as scheduling
 from jaxstrang._solver.adaptive import AdaptiveSteps
-from jaxstrang._solver.control import FixedSteps
-from jaxstrang._solver.loop import Legs
+from jaxstrang._solver.fixed import FixedSteps
+from jaxstrang._solver.loop import Segments
 from jaxstrang._solver.problem import Problem
 from jaxstrang._tracing.doubts import doubt
 
 STEP_LIMIT = 10**9
 DEFAULT_MAX_STEPS = 2**20
 DEFAULT_MAX_ATTEMPTS = 2**16
-_LONGEST_LEG = 16
-_LONGEST_ADAPTIVE_LEG = 8  # Each of these steps stores several fields.
+_LONGEST_SEGMENT = 16
+_LONGEST_ADAPTIVE_SEGMENT = 8  # Each of these steps stores several fields.
 
 
 def fixed_steps(
     xp: ModuleType, times: Array, round_off: Array, dt: Array, max_steps: int | None, times_ok: Bool
-) -> tuple[FixedSteps, Legs]:
+) -> tuple[FixedSteps, Segments]:
     with np.errstate(over="ignore", invalid="ignore"):
         steps, remainders = scheduling.place_on_steps(xp, times, round_off, dt)
     if xp is jnp:
         max_steps = max_steps or DEFAULT_MAX_STEPS
         steps = jnp.where(times_ok, jnp.minimum(steps, 2 * STEP_LIMIT), 0).astype(jnp.int32)
         control = FixedSteps(dt, steps, jnp.where(times_ok, remainders, 0), jnp.int32(max_steps))
-        steps_each = min(-(-max_steps // len(times)), _LONGEST_LEG)
-        return control, Legs(len(times) + max_steps // steps_each, steps_each)
+        steps_each = min(-(-max_steps // len(times)), _LONGEST_SEGMENT)
+        return control, Segments(len(times) + max_steps // steps_each, steps_each)
     if not steps[-1] <= (max_steps or STEP_LIMIT):
         limit = f"max_steps = {max_steps:,}" if max_steps else f"the limit of {STEP_LIMIT:,}"
         raise ValueError(
@@ -40,15 +41,15 @@ def fixed_steps(
         )
     steps = steps.astype(np.int32)
     gaps = np.diff(steps, prepend=0)
-    # Legs of even length across the longest gap waste the fewest steps.
+    # Segments of even length across the longest gap waste the fewest steps.
     longest = max(int(gaps.max()), 1)
-    steps_each = -(-longest // -(-longest // _LONGEST_LEG))
-    legs = Legs(int(np.maximum(-(-gaps // steps_each), 1).sum()), steps_each)
-    return FixedSteps(dt, steps, remainders if remainders.any() else None, steps[-1]), legs
+    steps_each = -(-longest // -(-longest // _LONGEST_SEGMENT))
+    segments = Segments(int(np.maximum(-(-gaps // steps_each), 1).sum()), steps_each)
+    return FixedSteps(dt, steps, remainders if remainders.any() else None, steps[-1]), segments
 
 
 def warn_of_round_off(times: Array, dt: Array, problem: Problem) -> Bool:
-    """Steps that move the field by only a few ulp all round the same way, and that adds up."""
+    """Warn of steps that move the field by a few ulp: they all round alike, which adds up."""
     dtype, count = dtype_of(problem.u), (times[-1] - times[0]) / dt.astype(times.dtype)
     eps = float(np.finfo(dtype).eps)
     if dtype == np.float64 or not (checks.is_traced(count) or count * eps > 0.01):
@@ -57,12 +58,16 @@ def warn_of_round_off(times: Array, dt: Array, problem: Problem) -> Bool:
         "{} is so short that the round-off of float32 over {} steps can change the field visibly. "
         "Take a larger dt, or use float64."
     ).format
-    short = checks.is_below(dt, 100 * eps * checks.known(problem.dynamics.time_scale()))
+    short = checks.is_below(dt, 100 * eps * checks.known(time_scale(problem.models.first)))
     visible = short & (count * eps > 0.01)
     return doubt(visible, text("dt", "many"), lambda: text(f"dt = {dt:g}", f"{count:,.0f}"))
 
 
-def adaptive_steps(times: Array, tol: Array, max_steps: int | None) -> tuple[AdaptiveSteps, Legs]:
+def adaptive_steps(
+    times: Array, tol: Array, max_steps: int | None
+) -> tuple[AdaptiveSteps, Segments]:
     max_steps = max_steps or DEFAULT_MAX_ATTEMPTS
-    legs = Legs(len(times) + max_steps // _LONGEST_ADAPTIVE_LEG, _LONGEST_ADAPTIVE_LEG)
-    return AdaptiveSteps(tol, times - times[0], np.array(max_steps, np.int32)), legs
+    segments = Segments(
+        len(times) + max_steps // _LONGEST_ADAPTIVE_SEGMENT, _LONGEST_ADAPTIVE_SEGMENT
+    )
+    return AdaptiveSteps(tol, times - times[0], np.array(max_steps, np.int32)), segments

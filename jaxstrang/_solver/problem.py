@@ -9,11 +9,12 @@ from jaxstrang._base import Array, Bool, State, checks
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, pytree, replaced
 from jaxstrang._base.vectors import all_of
-from jaxstrang._equations.protocol import Dynamics, as_state, discretise
-from jaxstrang._equations.varying import Scheduled, equation_at, following
+from jaxstrang._equations.protocol import as_state, discretise, warn_if_doubtful
+from jaxstrang._equations.varying import Scheduled, equation_at, model_of_time
 from jaxstrang._methods.defaults import method_for
 from jaxstrang._methods.noisy import Noisy
 from jaxstrang._methods.protocol import Method, Moment, Scheme, scheme_for
+from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._solver.noise import Keys, keys_for
 from jaxstrang._space.grid import Grid
@@ -23,9 +24,9 @@ from jaxstrang._tracing.doubts import once_each
 
 @pytree()
 class Problem:
-    """What is to be solved. `passed` holds each check's outcome, by the status that it sets."""
+    """A model, a method and a start. `passed` has each check's outcome, by its status."""
 
-    dynamics: Dynamics
+    models: ModelOfTime
     method: Method
     u: State
     passed: dict[Status, Bool]
@@ -37,25 +38,23 @@ class Problem:
             status = fail_unless(status, ok, cause)
         return status
 
-    def despite(self, doubted: Bool) -> Self:
-        """With one more outcome of `doubt`, which sets no status."""
+    def with_warning(self, doubted: Bool) -> Self:
+        """The problem with one more outcome of `doubt`, which sets no status."""
         return replaced(self, passed=self.passed | {Status.OK: self.passed[Status.OK] & doubted})
 
-    def safe_dynamics(self) -> Dynamics:
-        """With NaN for parameters out of range, which then slow no other member of a batch."""
+    def safe_models(self) -> ModelOfTime:
+        """The models, as NaN if out of range, so that they slow no other member of a batch."""
         usable = self.passed[Status.INVALID_PARAMETER] & self.passed[Status.STEP_TOO_LARGE]
-        return nan_unless(usable, self.dynamics).starting_from(self.u)
+        return nan_unless(usable, self.models).starting_from(self.u)
 
     def scheme(self) -> Scheme:
-        """For fixed steps."""
-        scheme = scheme_for(self.method, dynamics := self.safe_dynamics())
-        return scheme if self.keys is None else Noisy(scheme, dynamics)
+        """The scheme for fixed steps, with any noise."""
+        scheme = scheme_for(self.method, models := self.safe_models())
+        return scheme if self.keys is None else Noisy(scheme, models)
 
-    def blame(self, status: jax.Array, t: Time) -> jax.Array:
+    def step_status(self, status: jax.Array, t: Time) -> jax.Array:
         """The status of a step, unless a parameter is out of range at this time within it."""
-        if not self.dynamics.varies:
-            return status
-        return jnp.where(self.dynamics.holds_at(t), status, jnp.int32(Status.INVALID_PARAMETER))
+        return jnp.where(self.models.is_valid_at(t), status, jnp.int32(Status.INVALID_PARAMETER))
 
     def moment(self, t: Time, count: jax.Array) -> Moment:
         return Moment(t, count, self.keys.of_step(count) if self.keys else None)
@@ -71,7 +70,7 @@ def checked_problem(
     times_ok: Bool,
     key: object,
 ) -> Problem:
-    """Refuse what is known to be bad, and warn of what is doubtful.
+    """The problem of a call. It refuses what is known to be bad, and warns of what is doubtful.
 
     `start` is a field with its name. `times` has its time, and any other that the run must reach.
     """
@@ -81,18 +80,16 @@ def checked_problem(
     samples, valid = zip(
         *(discretise(x, grid, dtype_of(u), forced=True) for x in ends), strict=True
     )
-    schemes = [scheme_for(method, sample) for sample in samples]
-    largest, dynamics = jax.tree.map(checks.largest_magnitude, u), samples[0]
+    models = model_of_time(equation, grid, list(samples))
+    scheme, largest = scheme_for(method, models), jax.tree.map(checks.largest_magnitude, u)
     passed = {
         Status.INVALID_PARAMETER: valid[0],
-        Status.INVALID_FIELD: dynamics.admits(name, largest) & schemes[0].admits(name, largest),
+        Status.INVALID_FIELD: models.first.admits(name, largest) & scheme.admits(name, largest),
         Status.INVALID_TIMES: times_ok,
-        Status.STEP_TOO_LARGE: dt is None or all_of(scheme.allows(dt) for scheme in schemes),
+        Status.STEP_TOO_LARGE: dt is None or scheme.allows(dt),
     }
     with once_each():
-        passed[Status.OK] = all_of(sample.warn_if_doubtful(u, largest) for sample in samples)
-        passed[Status.OK] &= all_of(scheme.warn_if_doubtful(dt) for scheme in schemes)
-    if callable(equation):
-        dynamics = following(equation, grid, dtype_of(u), list(samples))
-    keys = keys_for(key, times[0], dt) if dynamics.has_noise else None
-    return Problem(dynamics, method, checks.cast(u, dtype_of(u)), passed, keys)
+        warned = [warn_if_doubtful(*x, u, largest) for x in zip(ends, samples, strict=True)]
+        passed[Status.OK] = all_of([*warned, scheme.warn_if_doubtful(dt)])
+    keys = keys_for(key, times[0], dt) if models.has_noise else None
+    return Problem(models, method, checks.cast(u, dtype_of(u)), passed, keys)

@@ -123,8 +123,10 @@ def place_on_steps(
     elapsed, length = times - times[0], widen(xp, dt)
     nearest = xp.round(elapsed / length)
     # A late clock's round-off may be whole steps, and a time so far from a step is not on it.
-    share = elapsed / xp.maximum(xp.abs(times), xp.abs(times[0]) + length)
-    allowance = xp.minimum(round_off + round_off[0] / 2, _NEAR * length + 1.5 * share * round_off)
+    fraction = elapsed / xp.maximum(xp.abs(times), xp.abs(times[0]) + length)
+    allowance = xp.minimum(
+        round_off + round_off[0] / 2, _NEAR * length + 1.5 * fraction * round_off
+    )
     allowance += nearest * slack(xp, dt) / 2
     on_a_step = abs(elapsed - nearest * length) <= allowance
     steps = xp.where(on_a_step, nearest, xp.floor(elapsed / length))

@@ -110,22 +110,22 @@ def solve(
     times = schedule.times
     control: plan.FixedSteps | plan.AdaptiveSteps
     if tol is None:
-        control, legs = plan.fixed_steps(xp, times, round_off, setting, max_steps, times_ok)
-        problem = problem.despite(plan.warn_of_round_off(times, setting, problem))
+        control, segments = plan.fixed_steps(xp, times, round_off, setting, max_steps, times_ok)
+        problem = problem.with_warning(plan.warn_of_round_off(times, setting, problem))
     else:
-        control, legs = plan.adaptive_steps(times, setting, max_steps)
+        control, segments = plan.adaptive_steps(times, setting, max_steps)
     finest = setting if tol is None else (times[-1] - times[0]) / 50
     like = jax.tree.map(lambda x: shaped_like(grid, x.shape, x.dtype), problem.u)
     observer = None if observe is None else _trace_observer(observe, like)
     event = None if until is None else trace_until(until, like)
-    problem = problem.despite(
-        warn_of_late_clock((problem.dynamics, event), schedule.origin, finest)
+    problem = problem.with_warning(
+        warn_of_late_clock((problem.models, event), schedule.origin, finest)
     )
     time_type = jax.dtypes.canonicalize_dtype(float)
     schedule, control = checks.cast((schedule, control), time_type)
     run = Run(problem, schedule, control, observer, event, bool(progress))
-    _require_room(run)
-    us, observed, health, stopped, on_time = integrate(legs, run)
+    _require_memory(run)
+    us, observed, health, stopped, on_time = integrate(segments, run)
 
     def as_output(times: Array, stream: int) -> jax.Array:
         times = jnp.asarray(checks.cast(times, time_type))
@@ -159,9 +159,9 @@ def _trace_observer(observe: Callable[..., PyTree], like: State) -> TracedFuncti
     return trace("observe", "t, u", observe, jax.ShapeDtypeStruct((), dtype_of(like)), like)
 
 
-def _require_room(run: Run) -> None:
+def _require_memory(run: Run) -> None:
     problem, schedule, count = run.problem, run.schedule, run.schedule.field_count
-    size = count * memory.size_in_bytes(problem.u) // block_count(problem.dynamics.grid)
+    size = count * memory.size_in_bytes(problem.u) // block_count(problem.models.first.grid)
     inputs = problem, schedule, run.control  # A vmap over `observe` alone leaves fields unbatched.
     advice = "Keep fewer fields, and use observe to reduce the others to what you need."
     outputs = [memory.Output(f"{count:,} fields at ts", size, inputs, advice)]

@@ -6,9 +6,9 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import State, checks
 from jaxstrang._base.pytree import dtype_of, is_finite
-from jaxstrang._equations.protocol import Workload
 from jaxstrang._equations.varying import Scheduled
 from jaxstrang._methods.protocol import Method
+from jaxstrang._model.linear import Workload
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._solver.problem import Problem, checked_problem
 from jaxstrang._space.grid import Grid, jit_on_grid
@@ -51,7 +51,7 @@ def step(
     times_ok = checks.require_positive("dt", dt, or_zero=True) & checks.require_finite("t", t)
     problem = checked_problem(equation, grid, method, ("u", u), [t], dt, times_ok, key)
     origin = checks.cast(t, dtype_of(problem.u))
-    problem = problem.despite(warn_of_late_clock(problem.dynamics, origin, dt))
+    problem = problem.with_warning(warn_of_late_clock(problem.models, origin, dt))
     rest = t - origin.astype(t.dtype)
     return _step(problem, *checks.cast((Time(origin, rest), dt), dtype_of(problem.u)))
 

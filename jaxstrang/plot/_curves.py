@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxstrang._equations import protocol
 from jaxstrang._equations.energy import energy
 from jaxstrang._methods.modified_energy import modified_energy
+from jaxstrang._model.model import NotOffered
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang.plot._canvas import Target, drawn, literal, panels
 from jaxstrang.plot._frames import Times
@@ -117,7 +118,7 @@ def _curves_of(solution: Solution) -> tuple[ArrayLike | None, _Curves]:
     dt, method = solution.dt, solution.method
     largest = [abs(np.asarray(x)).reshape(len(x), -1).max(axis=1) for x in jax.tree.leaves(us)]
     curves["max_abs"] = np.max(largest, axis=0)
-    with contextlib.suppress(protocol.NotOffered):
+    with contextlib.suppress(NotOffered):
         if callable(equation):  # Each field has an equation of its own. Observe the energy.
             return solution.ts, curves
         curves["energy"] = energy(equation, grid, us)

@@ -1,5 +1,6 @@
-"""An equation's linear part L, acting on all the fields of a state at once."""
+"""A model's linear part L, acting on all the fields of a state at once."""
 
+import enum
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,8 +9,16 @@ import jax
 
 from jaxstrang._base import Bool, PyTree, State
 from jaxstrang._base.vectors import all_of
-from jaxstrang._equations.protocol import Dynamics, Workload
+from jaxstrang._model.model import Model
 from jaxstrang._space.modes import from_modes, to_modes
+
+
+class Workload(enum.Enum):
+    """How often a flow will be applied, and so how much preparation pays."""
+
+    MANY_STEPS = enum.auto()
+    ONE_STEP = enum.auto()
+    OCCASIONAL = enum.auto()  # The time to compile it matters more than the time to run it.
 
 
 class Basis(NamedTuple):
@@ -21,10 +30,10 @@ class Basis(NamedTuple):
 
 
 class Linear:
-    """L acts on a state's offset from the steady one that has the values of the walls."""
+    """The operator L and its flow S_L. They act on a state's offset from the lifting."""
 
-    def __init__(self, dynamics: Dynamics, choice: str = "auto") -> None:
-        self._choice, self._each = choice, functools.partial(_each, dynamics.linear_part())
+    def __init__(self, model: Model, choice: str = "auto") -> None:
+        self._choice, self._each = choice, functools.partial(_each, model.linear_part())
         self.nodes = Basis(lambda v: v, lambda v: v, self._each(lambda _, flow, v: flow(v)))
         self.modes = Basis(
             self._each(lambda part, v: to_modes(part.grid, v)),
@@ -36,11 +45,12 @@ class Linear:
         self.eigenvalues = self._each(lambda part: part.eigenvalues())
 
     def flow(self, dt: jax.Array, workload: Workload) -> PyTree:
-        """exp(dt·L), made ready. The transform compiles fastest."""
+        """The flow S_L(dt) = exp(dt·L), ready to apply. By transform it compiles fastest."""
         choice = "fft" if workload is Workload.OCCASIONAL else self._choice
         return self._each(lambda part: part.flow(dt, choice))()
 
     def advance(self, flow: PyTree, u: State) -> State:
+        """The state that a flow takes u to."""
         return self.state(self.nodes.advance(flow, self.offset(u)))
 
     def takes_stencil(self, flow: PyTree) -> Bool:

@@ -1,0 +1,80 @@
+"""Warnings about a run of one field that is valid, but seldom what was meant."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxstrang._base import Array, Bool, Number, checks
+from jaxstrang._model.model import Model
+from jaxstrang._potentials.protocol import Pointwise, Potential
+from jaxstrang._space import halo
+from jaxstrang._space.flux import largest_nearby
+from jaxstrang._space.grid import in_cells, jit_on_grid
+from jaxstrang._tracing.doubts import doubt
+
+# Below this ε/h the grid holds a double well's front against a tenth of the largest drive.
+_THINNEST = {"finite_difference": 0.7, "spectral": 0.6}
+_TOO_THIN = "An interface is too thin for the grid, which will slow it or pin it. Take more nodes."
+
+
+def warn_if_segmented(potential: Potential, u: Array, largest: Array) -> Bool:
+    """Warn of a picture's 0 and 1, which are seldom meant as the barrier's top and one phase."""
+    if checks.is_traced(largest, potential) or float(largest) not in (1, 255, 65535):
+        return True
+    if not isinstance(u := checks.known(u), np.ndarray):
+        return True  # Other processes hold parts of it.
+    with jax.ensure_compile_time_eval():
+        low, high = map(np.max, potential.bounds)
+    zeros, ones = np.count_nonzero(u == 0), np.count_nonzero(u == largest)
+    # Not a few marked cells, nor noise.
+    is_picture = zeros + ones == u.size and min(zeros, ones) >= max(8, u.size / 100)
+    is_picture = is_picture and np.count_nonzero(np.diff(u)) < u.size / 3
+    text = (
+        f"The field holds only 0 and {largest:g}, but the phases are {low:.3g} and {high:.3g}. "
+        f"If it is a segmentation, read it with value_range=(0, {largest:g})."
+    )
+    return doubt(bool(is_picture and low < -high / 2 < 0), text, text.format)
+
+
+def warn_if_thin(model: Model, bulk: Pointwise, eps: Number) -> Bool:
+    """Warn of an interface that is too thin for the grid."""
+    grid, axes = model.grid, halo.coupled_axes(model.grid)
+    if not axes:
+        return True
+    kappa, coarsest = model.components.gradient.kappa, max(grid.spacing[axis] for axis in axes)
+    with np.errstate(all="ignore"):
+        width = checks.known(kappa) ** 0.5 * bulk.interface_width() * in_cells(grid)[1]
+        widest = width / _THINNEST[grid.laplacian]
+
+    def detail() -> str:
+        needed = tuple(
+            max(n, math.ceil(min(n * h / widest, 1e18))) if axis in axes else n
+            for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True))
+        )
+        return (
+            f"With eps = {eps:g} an interface is too thin for a spacing of {coarsest:.3g}: "
+            f"the grid will slow it or pin it. Use a shape of at least {needed}, or eps of at "
+            f"least {eps / widest * coarsest:.3g}."
+        )
+
+    return doubt((widest > 0) & (widest < coarsest), _TOO_THIN, detail, kappa, bulk)
+
+
+def warn_if_stuck(model: Model, u: Array) -> Bool:
+    """Warn of a jump between two values at which a mobility M(u) is 0."""
+    text = (
+        "The field jumps between two values at which the mobility is 0, and the grid cannot "
+        "move such an edge. Smooth the field, or scale it by 0.99."
+    )
+    return doubt(_has_stuck_edge(*lax.stop_gradient((model, u))), text, text.format)
+
+
+@jit_on_grid
+def _has_stuck_edge(model: Model, u: jax.Array) -> jax.Array:
+    assert isinstance(model.bulk, Pointwise)
+    immobile, (low, high) = model.components.kinetics.relative_mobility(u) < 1e-9, model.bulk.span()
+    jump = largest_nearby(model.grid, jnp.where(immobile, u, -jnp.inf)) - u
+    return (immobile & (jump > (high - low) / 2)).any()

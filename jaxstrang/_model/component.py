@@ -1,0 +1,114 @@
+"""One field of a model, with its gradient energy, its kinetics and its noise."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxstrang._base import Bool, Number, PyTree
+from jaxstrang._base.pytree import pytree, replaced
+from jaxstrang._model import Parameter
+from jaxstrang._model.gradient import Gradient, Isotropic, Nonlocal
+from jaxstrang._model.kinetics import Kinetics, Multiplier, Transport, VariableTransport
+from jaxstrang._potentials.protocol import Bulk
+from jaxstrang._space import walls
+from jaxstrang._space.diffusion import Diffusion
+from jaxstrang._space.grid import Grid, in_cells, mean, white_noise
+from jaxstrang._space.laplacian import scale_modes
+from jaxstrang._space.modes import Diagonal, Modes, to_modes
+from jaxstrang._space.operators import Operator, Symbol, ignores_walls, spectrum
+
+
+@pytree("stack")
+class Component:
+    """A field that moves by uₜ = −G (K u − g) + σ ξ, or a stack of like fields.
+
+    That rate is divided into L u = −G (K + S) u and N = G (g + S u). The stabiliser S is used only
+    for transport. There it makes L damp each mode more than N excites it.
+    """
+
+    grid: Grid  # In cell units, with the field's own walls.
+    gradient: Gradient
+    kinetics: Kinetics
+    noise: Parameter | None  # σ for one cell.
+    stack: tuple[int, ...]
+
+    def lifting(self) -> Number:
+        """The harmonic field with the values of the walls. K and L act on u less this."""
+        lifting = walls.lifting(self.grid, self.gradient.kappa.dtype)
+        return jnp.broadcast_to(lifting, self.stack + self.grid.shape) if np.ndim(lifting) else 0
+
+    def linear(self, stabiliser: Number) -> Diffusion | Diagonal:
+        """The linear part L."""
+        kinetics, gradient = self.kinetics, self.gradient
+        if not isinstance(kinetics, Transport):
+            if isinstance(gradient, Isotropic):
+                return Diffusion(self.grid, kinetics.mobility * gradient.kappa, self.lifting())
+            stabiliser = 0
+        values = -kinetics.eigenvalues() * (gradient.eigenvalues() + stabiliser)
+        return Diagonal(self.grid, values, self.lifting())
+
+    def nonlinear_modes(
+        self, stabiliser: Number, dt: jax.Array, u: jax.Array, force: jax.Array, forcing: PyTree
+    ) -> Modes:
+        """The modes of dt (N + forcing). The forcing may be None."""
+        grid, kinetics = self.grid, self.kinetics
+        extra = 0 if forcing is None else dt * forcing
+        if isinstance(kinetics, VariableTransport):
+            whole = to_modes(grid, kinetics.increment(self.gradient, u, force, dt) + extra)
+            linear = dt * self.linear(stabiliser).eigenvalues()
+            return whole - scale_modes(linear, to_modes(grid, u))
+        if isinstance(kinetics, Transport):
+            modes = scale_modes(dt * kinetics.eigenvalues(), to_modes(grid, force + stabiliser * u))
+            return modes if forcing is None else modes + to_modes(grid, dt * forcing)
+        force = kinetics.net_force(self.gradient, u, force)
+        return to_modes(grid, dt * kinetics.mobility * force + extra)
+
+    def white_noise(self, keys: jax.Array) -> jax.Array:
+        """A standard normal at each node, from one key for each member of the stack."""
+
+        def draw(key: jax.Array) -> jax.Array:
+            return white_noise(self.grid, key, self.gradient.kappa.dtype)
+
+        return jax.vmap(draw)(keys) if self.stack else draw(keys.reshape(()))
+
+    def mean_correction(self, bulk: Bulk, u: jax.Array, missing: jax.Array) -> jax.Array:
+        """A small change whose mean is `missing`, put where it takes u past none of its bounds."""
+        kinetics, frozen = self.kinetics, lax.stop_gradient(u)
+        margin = bulk.margin(frozen)
+        if isinstance(kinetics, Multiplier) and kinetics.zeros is not None:
+            margin = jnp.maximum(kinetics.weight(frozen), 0)
+        if margin is None:
+            return missing.reshape(self.stack + (1,) * self.grid.ndim)
+        capacity = jnp.maximum(mean(self.grid, margin), 2 * abs(lax.stop_gradient(missing)))
+        return margin * (missing * jnp.where(capacity > 0, 1 / capacity, 0))
+
+
+def in_cell_units(
+    kinetics: Kinetics,
+    kappa: tuple[Parameter, Parameter],
+    operator: Operator | None,
+    noise: Number | None,
+    stack: tuple[int, ...] = (),
+) -> tuple[Component, Bool]:
+    """A component from numbers in the user's unit of length, and whether its operator is valid.
+
+    κ comes as two factors, whose product may be out of range in SI units. Known numbers stay in
+    NumPy, so that checks on them can raise even under jit.
+    """
+    grid, dtype = kinetics.grid, kinetics.mobility.dtype
+    cells, unit = in_cells(grid)
+    per_length = 1 / unit if isinstance(kinetics, Transport) else 1.0
+    kinetics = replaced(kinetics, grid=cells, mobility=kinetics.mobility * per_length**2)
+    if noise is not None:
+        noise = noise * math.prod(grid.spacing) ** -0.5 * per_length
+    gradient: Gradient = Isotropic(cells, (kappa[0] / unit) * (kappa[1] / unit))
+    valid: Bool = True
+    if operator is not None:
+        values, valid = spectrum(operator, grid, dtype)
+        if isinstance(operator, Symbol):
+            valid &= ignores_walls(operator, grid, dtype)
+        gradient = Nonlocal(cells, gradient.kappa, values * (kappa[0] * kappa[1]))
+    return Component(cells, gradient, kinetics, noise, stack), valid

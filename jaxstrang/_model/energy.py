@@ -1,0 +1,47 @@
+"""A model's free energy E = ∫ F(u) + Σ ½ u K u, and its derivative."""
+
+import math
+
+import jax
+import numpy as np
+
+from jaxstrang._base import State
+from jaxstrang._base.vectors import total
+from jaxstrang._model.component import Component
+from jaxstrang._model.model import Model
+from jaxstrang._numerics.derivatives import nan_unless
+from jaxstrang._space import walls
+
+
+def free_energy(model: Model, u: State) -> jax.Array:
+    """The energy E(u), in the user's units."""
+
+    def gradient_energy(component: Component, field: jax.Array) -> jax.Array:
+        offset = field - component.lifting()
+        density = offset * component.gradient(offset) / 2
+        return density.sum(0) if component.stack else density
+
+    terms = jax.tree.leaves(model.each(gradient_energy, u))
+    return integrate_energy(model, total(terms) + model.bulk.density(u))
+
+
+def variational_derivative(model: Model, u: State) -> State:
+    """The chemical potential μ = δE/δu = K u + ∂F/∂u, in the user's units."""
+    return model.each(
+        lambda x, field, force: model.energy_unit * (x.gradient(field - x.lifting()) - force),
+        *(u, model.bulk.force(model.bulk.confine(u))),
+    )
+
+
+def integrate_energy(model: Model, density: jax.Array) -> jax.Array:
+    """The integral of an energy density, plus the gradient energy of each field's lifting.
+
+    It is NaN if the energy of the whole box underflows.
+    """
+    dtype, volume = density.dtype, math.prod(high - low for low, high in model.grid.bounds)
+    for x in model.fields:
+        squares = walls.mean_square_gradient_of_lifting(x.grid, dtype) * math.prod(x.stack)
+        density += x.gradient.kappa / 2 * squares
+    size = model.bulk.curvature_scale() * model.energy_unit
+    in_range = (size == 0) | (size * volume >= np.finfo(dtype).tiny)
+    return nan_unless(in_range, model.grid.integrate(density * model.energy_unit))

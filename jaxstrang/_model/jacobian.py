@@ -1,0 +1,143 @@
+"""Estimates of the Jacobian J of a model's rate: how fast disturbances of a state decay or grow."""
+
+from collections.abc import Callable
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxstrang._base import PyTree, State
+from jaxstrang._base.vectors import dots, plus, scaled, size_of
+from jaxstrang._model.component import Component
+from jaxstrang._model.gradient import Nonlocal
+from jaxstrang._model.kinetics import Multiplier, Transport
+from jaxstrang._model.linear import Linear
+from jaxstrang._model.model import Model
+from jaxstrang._numerics.checkpoint import stacked
+from jaxstrang._potentials.protocol import Pointwise
+from jaxstrang._space.laplacian import filter_modes, scale_modes
+from jaxstrang._space.modes import squared_wavenumbers
+from jaxstrang._tracing.clock import Time
+
+_POWER_ITERATIONS = 5
+
+
+def diagonals(model: Model, t: Time, u: State) -> tuple[State, State]:
+    """The curvature ∂²F/∂uᵢ² and the damping −∂ratesᵢ/∂uᵢ of each field, at each point.
+
+    Each is the response to raising that one field everywhere, so gradient terms do not show.
+    """
+    fields, tree = jax.tree.leaves(u), cast(PyTree, jax.tree.structure(u))
+
+    def response(function: Callable[[State], State], i: int) -> jax.Array:
+        def of_one(field: jax.Array) -> jax.Array:
+            state = tree.unflatten([*fields[:i], field, *fields[i + 1 :]])
+            value = tree.flatten_up_to(function(state))[i]
+            return jnp.zeros_like(field) if value is None else value
+
+        return jax.jvp(of_one, (fields[i],), (-jnp.ones_like(fields[i]),))[1]
+
+    curvatures = [response(model.bulk.force, i) for i in range(len(fields))]
+    dampings = [response(lambda u: model.rates_at(t, u), i) for i in range(len(fields))]
+    return tree.unflatten(curvatures), tree.unflatten(dampings)
+
+
+def nonlinear_damping(model: Model, t: Time, u: State) -> State:
+    """The rate −∂N/∂u at which N damps a disturbance of each field. It is negative for growth."""
+
+    def of_field(x: Component, u: jax.Array, curvature: jax.Array, damping: jax.Array) -> jax.Array:
+        if isinstance(kinetics := x.kinetics, Transport):
+            rate = _damping_by_transport(model, x, u, curvature)
+        else:
+            if isinstance(kinetics, Multiplier):
+                force = model.bulk.force(u) + kinetics.force_on_mean(x.gradient, u)
+                slope = jax.jvp(kinetics.weight, (u,), (jnp.ones_like(u),))[1]
+                curvature -= kinetics.multiplier(u, force) * slope
+            rate = kinetics.mobility * curvature
+        return rate if model.rates is None else rate + damping
+
+    return model.each(of_field, u, *diagonals(model, t, u))
+
+
+def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
+    """About the largest eigenvalue of J, if that is near 1/dt.
+
+    F″ < 0 within every interface, which is stable all the same. So −G F″ is far too high a bound.
+    """
+    if isinstance(model.bulk, Pointwise):
+        return _by_averaging(model.components, model.bulk, u)
+
+    def bound(x: Component, damping: jax.Array) -> jax.Array:
+        linear = -x.kinetics.eigenvalues() * x.gradient.eigenvalues()
+        return jnp.max(linear, initial=0) - damping.min()
+
+    highest = jax.tree.reduce(jnp.maximum, model.each(bound, nonlinear_damping(model, t, u)))
+    return _by_power_iteration(model, t, u, jnp.fmin(4 * dt, 2 / jnp.maximum(highest, 0)))
+
+
+def _damping_by_transport(
+    model: Model, component: Component, u: jax.Array, curvature: jax.Array
+) -> jax.Array:
+    """The largest G (|F″| − K) over the modes: what N does to the one that L protects least."""
+    kinetics = component.kinetics
+
+    def worst(curvature: jax.Array) -> jax.Array:
+        return jnp.max(kinetics.eigenvalues() * (curvature - component.gradient.eigenvalues()))
+
+    if isinstance(model.bulk, Pointwise):  # L holds a stabiliser S, which covers F″ up to 2S.
+        relative = kinetics.relative_mobility(u)
+        excess = jnp.max(relative * curvature) - 2 * model.bulk.stabiliser(u.dtype)
+        return jnp.where(relative > 2, jnp.inf, worst(excess))
+    if isinstance(component.gradient, Nonlocal):
+        return jnp.where(curvature > 0, worst(curvature.max()), -worst(-curvature.min()))
+    kappa, size = component.gradient.kappa, abs(curvature)
+    k2 = jnp.fmin(size / (2 * kappa), squared_wavenumbers(component.grid, u.dtype).max())
+    return jnp.sign(curvature) * (kinetics.mobility * k2) * (size - kappa * k2)
+
+
+def _by_averaging(component: Component, bulk: Pointwise, u: jax.Array) -> jax.Array:
+    """The largest −G (K + c) over the modes, where c is the least mean of F″ over about 3ε."""
+    grid, stiffness = component.grid, component.gradient.eigenvalues()
+    steepest = jnp.max(jnp.asarray(bulk.growth_rate(), u.dtype))
+    steepest = jnp.maximum(steepest, 1e-3 * bulk.curvature_scale())
+    curvature = jnp.fmin(bulk.curvature(u), 2 * steepest)
+    gaussian = jnp.exp(-4.5 * abs(stiffness) / steepest)
+    gaussian = jnp.where(squared_wavenumbers(grid, u.dtype) > 0, gaussian, 1)
+    averaged = filter_modes(grid, curvature - 2 * steepest, lambda _: gaussian) + 2 * steepest
+    lowest = jnp.maximum(averaged.min(), curvature.min())
+    return jnp.max(-component.kinetics.eigenvalues() * (stiffness + lowest))
+
+
+def _by_power_iteration(model: Model, t: Time, u: State, h: jax.Array) -> jax.Array:
+    """The Rayleigh quotient of a random disturbance, after a few semi-implicit steps of length h.
+
+    It is taken in the scalar product ⟨·, G⁻¹ ·⟩, in which the J of a gradient flow is symmetric.
+    There it cannot exceed the largest eigenvalue, which is tiny where interfaces coarsen.
+    """
+    linear = Linear(model)
+    at_nodes = linear.modes.leave
+
+    def resolvent(x: Component, *diagonal: jax.Array) -> jax.Array:
+        # Doubled, for what the fields do to each other.
+        curvature, damping = (2 * jnp.max(values, initial=0) for values in diagonal)
+        stiffness = jnp.maximum(x.gradient.eigenvalues(), 0) + curvature
+        return 1 / (1 + h * x.kinetics.eigenvalues() * stiffness + h * damping)
+
+    def advance(carry: PyTree, _: None) -> PyTree:
+        modes = plus(carry[0], jax.tree.map(scale_modes, resolvents, carry[1]))
+        change = jax.tree.map(scale_modes, scaled(h, linear.eigenvalues()), modes)
+        nonlinear = jax.jvp(lambda u: model.nonlinear_modes(t, u, h), (u,), (at_nodes(modes),))[1]
+        return (modes, plus(change, nonlinear)), None
+
+    def weighted(x: Component, modes: jax.Array) -> jax.Array:
+        mobilities = x.kinetics.eigenvalues()
+        return scale_modes(jnp.where(mobilities > 0, fastest / mobilities, 1), modes)
+
+    resolvents = model.each(resolvent, *diagonals(model, t, u))
+    carry = model.disturbance, jax.tree.map(jnp.zeros_like, model.disturbance)
+    modes, change = lax.scan(advance, carry, length=_POWER_ITERATIONS)[0]
+    fastest = jnp.stack([x.kinetics.eigenvalues().max() for x in model.fields]).max()
+    vector = at_nodes(modes)
+    dual = scaled(size_of(vector) ** -2, at_nodes(model.each(weighted, modes)))
+    return (dots(stacked(at_nodes(change), 1), dual) / dots(stacked(vector, 1), dual))[0] / h

@@ -1,0 +1,191 @@
+"""Every limit on the length of a step, with its reason."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxstrang._base import Array, Number, State, checks
+from jaxstrang._base.vectors import all_of, mean, minus, rms
+from jaxstrang._model import Parameter
+from jaxstrang._model.component import Component
+from jaxstrang._model.gradient import Nonlocal
+from jaxstrang._model.jacobian import nonlinear_damping
+from jaxstrang._model.kinetics import Transport
+from jaxstrang._model.model import Model
+from jaxstrang._model.of_time import ModelOfTime
+from jaxstrang._potentials.protocol import Pointwise
+from jaxstrang._potentials.prrk import PRRK
+from jaxstrang._potentials.reaction import Reaction, reaction_for
+from jaxstrang._tracing.clock import Time
+
+# The usual controller: Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, II.4.
+_SAFETY, _LEAST_FACTOR, GREATEST_FACTOR = 0.9, 0.2, 4.0
+SLIVER = 1e-3  # A step cut this short, between two close outputs, says nothing of the next.
+
+# The classical Runge-Kutta method, to which ETDRK4 leaves N, is stable on the real axis up to this.
+_STABILITY_INTERVAL = 2.785
+_USUAL_ITERATIONS = 150  # Longer steps than need this many in an implicit stage tend to stall.
+_ROUND_OFF = {"float32": 1e-4, "float64": 1e-10}  # What it may leave in an estimate of the error.
+_FAINTEST = 1e-10  # Of tol. Without a floor, a decay to 0 would be followed until it underflowed.
+
+
+def time_scale(model: Model) -> Number:
+    """The time over which a typical field changes. It is known at the call if the model is."""
+    with np.errstate(divide="ignore", over="ignore"):
+        if not isinstance(model.bulk, Pointwise):
+            # Without a state, all that is known is the rate of the gradient terms across a cell.
+            return 1 / sum(_stiffness(x) * checks.known(x.kinetics.mobility) for x in model.fields)
+        gradient, kinetics = model.components.gradient, model.components.kinetics
+        curvature, mobility = model.bulk.curvature_scale(), checks.known(kinetics.mobility)
+        if not isinstance(kinetics, Transport):
+            return 1 / (mobility * curvature)
+        if isinstance(gradient, Nonlocal):
+            return 1 / jnp.max(kinetics.eigenvalues() / (1 + abs(gradient.eigenvalues())))
+        # The fastest mode of spinodal decomposition grows at the rate M F″²/(4κ).
+        return 4 * checks.known(gradient.kappa) / curvature / (mobility * curvature)
+
+
+def growth_time(model: Model) -> Number:
+    """The least time in which N can grow a disturbance e-fold, if that is known without a state.
+
+    It limits ETDRK4: at an unstable equilibrium a field shows no error, but its derivatives do.
+    """
+    if not isinstance(model.bulk, Pointwise):
+        return np.inf
+    if isinstance(kinetics := model.components.kinetics, Transport):
+        return time_scale(model)
+    return 1 / (kinetics.mobility * jnp.max(model.bulk.growth_rate()))
+
+
+def first_step(models: ModelOfTime, duration: jax.Array) -> jax.Array:
+    """The first adaptive step: short enough that its estimate of the error can be trusted."""
+    return jnp.fmin(jnp.asarray(time_scale(models.first) / 10).astype(duration.dtype), duration)
+
+
+def shortest_step(elapsed: jax.Array, first: jax.Array) -> jax.Array:
+    """The step that would no longer move the clock. A run that needs a shorter one has failed."""
+    return 4 * float(jnp.finfo(elapsed.dtype).eps) * jnp.maximum(elapsed, 1e-6 * first)
+
+
+def for_error(length: jax.Array, proposed: jax.Array, ratio: jax.Array, order: int) -> jax.Array:
+    """The step that should meet tol, after one whose error was `ratio` times that.
+
+    An accepted step that was cut short says little against the length `proposed` before.
+    """
+    factor = _SAFETY * ratio ** (-1 / order)
+    wanted = length * jnp.clip(factor, _LEAST_FACTOR, GREATEST_FACTOR)
+    earlier = jnp.minimum(proposed, length * factor)
+    return jnp.where(ratio <= 1, jnp.maximum(wanted, earlier), wanted)
+
+
+def for_forcing(models: ModelOfTime, duration: jax.Array) -> Number:
+    """The limit under what changes with time, which long steps from rest would pass over unseen."""
+    forcing = models.first.source or models.first.rates
+    if models.is_constant and (forcing is None or forcing.is_steady):
+        return np.inf
+    if not isinstance(models.first.bulk, Pointwise):  # It has no time scale of its own.
+        return duration / 100
+    times = [x for model in models.samples for x in (growth_time(model) / 2, time_scale(model))]
+    return least([*times, duration / 32], duration.dtype)
+
+
+def for_faint_motion(
+    model: Model, u: State, end: State, error: State, order: int, dt: jax.Array, tol: Parameter
+) -> Number:
+    """The next step that keeps the error small beside the motion, however far below tol that is.
+
+    Steps that pass over the period of a faint oscillation damp or swell it, and show no error.
+    Only rates can cause one. No step is rejected for this, since none across a jump could pass.
+    """
+    if tol is None or model.rates is None:
+        return np.inf
+    floor = _ROUND_OFF[dt.dtype.name] * rms(u) + _FAINTEST * tol
+    allowed = relative_tolerance(model, tol) * rms(minus(end, u)) + floor
+    return dt * jnp.maximum((allowed / rms(error)) ** (1 / order), 0.5)
+
+
+def relative_tolerance(model: Model, tol: jax.Array) -> Number:
+    """The fraction of a step's motion that its error may be. A gradient flow cannot oscillate."""
+    return 1 / 3 if model.rates is None else jnp.sqrt(tol) / 10
+
+
+def prrk_rate(models: Sequence[Model], reaction: Reaction | None) -> Array | None:
+    """The largest a M g′, if the reaction is PR-RK. Its stages are unique for dt below 1/that."""
+    bulk = models[0].bulk
+    if not (isinstance(bulk, Pointwise) and isinstance(prrk := reaction_for(bulk, reaction), PRRK)):
+        return None
+    rates = [
+        (prrk.a * checks.known(x.components.kinetics.mobility) * x.bulk.growth_rate()).max()  # type: ignore[attr-defined]
+        for x in models
+    ]
+    return functools.reduce(checks.namespace(rates).maximum, rates)
+
+
+def for_prrk_theorems(rate: Array) -> Array:
+    """The longest step for which the paper proves the maximum principle and the decay of energy."""
+    return 1 / (3 * rate)
+
+
+def for_explicit_growth(model: Model, t: Time, u: State) -> jax.Array:
+    """One e-fold of the growth that N gives a disturbance, which shows no error while below tol."""
+    rates = jax.tree.leaves(nonlinear_damping(model, t, u))
+    return 1 / abs(jnp.stack([jnp.max(-rate, initial=0) for rate in rates]).max())
+
+
+def is_explicitly_stable(
+    stages: Sequence[tuple[Model, Time, State]], midpoints: Sequence[State], dt: jax.Array
+) -> State:
+    """Whether explicit stages were stable at each point. Unstable ones can look like an answer.
+
+    The damping of coupled fields leaves out what they do to each other. So for them it is checked
+    at the start, and then successive guesses at the `midpoints` must not swing ever wider.
+    """
+    is_pointwise = isinstance(stages[0][0].bulk, Pointwise)
+    dampings = [nonlinear_damping(*stage) for stage in (stages if is_pointwise else stages[:1])]
+    stable = jax.tree.map(lambda *x: all_of(dt * y < _STABILITY_INTERVAL for y in x), *dampings)
+    if is_pointwise:
+        return stable
+    return jax.tree.map(lambda ok, *x: ok & _do_not_diverge(x), stable, *midpoints)
+
+
+def has_unique_stages(h: jax.Array, growth: Array) -> jax.Array:
+    """Whether u = r + h f(u) has one root nearby: whether 1 − h f′ has no eigenvalue below 0."""
+    return ~(h * growth >= 1)
+
+
+def for_implicit_growth(growth: jax.Array, tol: jax.Array | None) -> jax.Array:
+    """At most one e-fold of growth. An L-stable method damps what is faster, and sees no error."""
+    e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)
+    return e_folds / jnp.fmax(growth, 0)
+
+
+def for_iterations(dt: jax.Array, iterations: jax.Array) -> jax.Array:
+    """The step whose implicit stages would take the usual iterations, if those grow as dt does."""
+    return dt * _USUAL_ITERATIONS / iterations.astype(dt.dtype)
+
+
+def least(limits: Sequence[Number], dtype: np.dtype) -> jax.Array:
+    """The smallest of several limits."""
+    return jnp.stack([jnp.asarray(limit).astype(dtype) for limit in limits]).min()
+
+
+def _stiffness(component: Component) -> Number:
+    if isinstance(component.gradient, Nonlocal):
+        return abs(component.gradient.eigenvalues()).max()
+    return checks.known(component.gradient.kappa)
+
+
+def _do_not_diverge(guesses: Sequence[jax.Array]) -> jax.Array:
+    # The real and imaginary parts add up to Hartley's transform, which has the same norm.
+    waves = [x.real + x.imag for x in guesses]
+    first, second, third = (after - before for before, after in itertools.pairwise(waves))
+    noise = (100 * jnp.finfo(first.dtype).eps * waves[0]) ** 2
+
+    def swings(before: jax.Array, after: jax.Array) -> jax.Array:
+        return -mean(before * (after + _STABILITY_INTERVAL / 2 * before) + noise) > 0
+
+    return ~(swings(first, second) & swings(second, third))

@@ -1,0 +1,132 @@
+"""The model that every equation becomes: uₜ = −G (K u + ∂F/∂u) + s(t, x) + rates(t, u) + σ ξ."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.tree_util import keystr
+
+from jaxstrang._base import Bool, PyTree, State, checks
+from jaxstrang._base.pytree import pytree, replaced
+from jaxstrang._base.vectors import all_of
+from jaxstrang._model import Parameter
+from jaxstrang._model.component import Component
+from jaxstrang._model.kinetics import Multiplier
+from jaxstrang._model.source import source_at
+from jaxstrang._potentials.protocol import Bulk, Pointwise
+from jaxstrang._space import walls
+from jaxstrang._space.grid import Grid, mean
+from jaxstrang._space.modes import to_modes
+from jaxstrang._tracing.clock import FunctionOfTime, Time
+from jaxstrang._tracing.programs import with_quick_sums
+
+
+class NotOffered(ValueError):
+    """The equation lacks what was asked of it."""
+
+
+@pytree()
+class Model:
+    """An equation on a grid. Methods see it as uₜ = L u + N(t, u), with L diagonal in the modes.
+
+    Its lengths are counted in cells and its energies in `energy_unit`, so that SI values neither
+    overflow nor underflow. A `Pointwise` bulk, and a source, go with a state of one field.
+    """
+
+    grid: Grid  # In the user's units.
+    components: PyTree  # A `Component` in the place of each field of the state.
+    bulk: Bulk
+    energy_unit: Parameter
+    source: FunctionOfTime | None = None
+    rates: FunctionOfTime | None = None
+    disturbance: PyTree = None  # Random modes, from which a power iteration starts.
+
+    @property
+    def fields(self) -> list[Component]:
+        """The components, in the order of the state's leaves."""
+        return jax.tree.leaves(self.components, _is_component)
+
+    def each(self, function: Callable[..., PyTree], *states: PyTree) -> PyTree:
+        """The tree of `function(component, *entries)`, over the fields of these states."""
+        return jax.tree.map(function, self.components, *states, is_leaf=_is_component)
+
+    def linear_part(self) -> PyTree:
+        """The linear part L: an operator such as `Diffusion` in the place of each field."""
+        stabiliser = self.bulk.stabiliser(self.energy_unit.dtype)
+        return self.each(lambda x: x.linear(stabiliser))
+
+    def nonlinear_modes(self, t: Time, u: State, dt: jax.Array) -> PyTree:
+        """The modes of dt·N(t, u). With no unit of time, no derivative of it underflows."""
+        stabiliser, terms = self.bulk.stabiliser(dt.dtype), (self.bulk.force(u), self.forcing(t, u))
+        return self.each(lambda x, *fields: x.nonlinear_modes(stabiliser, dt, *fields), u, *terms)
+
+    def source_at(self, t: Time) -> State:
+        """The source s(t), or None in the place of each field."""
+        return self.each(lambda _: self.source and source_at(self.source, self.grid, t))
+
+    def rates_at(self, t: Time, u: State) -> State:
+        """The value of rates(t, u), with None for a field that has none."""
+        given = {} if self.rates is None else _rates_at(self.rates, t, u)
+        return {name: given.get(name) for name in u} if given else self.each(lambda _: None)
+
+    def forcing(self, t: Time, u: State) -> State:
+        """The part of N that comes from no energy: the source or the rates, or else None."""
+        return self.rates_at(t, u) if self.source is None else self.source_at(t)
+
+    def starting_from(self, u: State) -> Self:
+        """The model with what it keeps for a whole run from the state u."""
+        if not isinstance(self.bulk, Pointwise):
+            keys = iter(jax.random.split(jax.random.key(0), len(self.fields)))
+
+            def random_modes(x: Component) -> jax.Array:
+                noise = x.white_noise(jax.random.split(next(keys), math.prod(x.stack)))
+                return to_modes(x.grid, noise)
+
+            return replaced(self, disturbance=self.each(random_modes))
+        if self.source is not None or not isinstance(self.components.kinetics, Multiplier):
+            return self
+        kinetics = replaced(self.components.kinetics, mean=mean(self.grid, u))
+        return replaced(self, components=replaced(self.components, kinetics=kinetics))
+
+    def admits(self, name: str, largest: PyTree) -> Bool:
+        """Whether the model is defined on a state whose fields have these largest magnitudes."""
+        complaint = "{} must be finite, but holds {}.".format
+        finite = all_of(
+            checks.require(x < np.inf, functools.partial(complaint, name + keystr(path), x))
+            for path, x in jax.tree.leaves_with_path(largest)
+        )
+        return finite & self.bulk.admits(name, largest)
+
+    def confine(self, u: State) -> State:
+        """The nearest state on which F is defined, with the same mean if that is conserved."""
+        inside = self.bulk.confine(u)
+        if inside is u or not self.components.kinetics.conserves:
+            return inside
+        assert isinstance(self.bulk, Pointwise)
+        # What was cut off goes back, in proportion to the distance from the edge that it left.
+        (low, high), lost = self.bulk.span(), mean(self.grid, u - inside)
+        distance = lax.stop_gradient(jnp.where(lost > 0, high - inside, inside - low))
+        weight = jnp.where(distance > 0, distance / mean(self.grid, distance), 0)
+        return self.bulk.confine(inside + lost * weight)
+
+    def respects_walls(self) -> bool:
+        """Whether a solution, mirrored in each wall, is known to be a smooth solution too."""
+        if self.source is not None or self.bulk.varies_in_space():
+            return len(walls.periodic_axes(self.grid)) == self.grid.ndim
+        held = (wall for x in self.fields for wall in walls.dirichlet_axes(x.grid).values())
+        return all(self.bulk.has_odd_force and not (wall.low or wall.high) for wall in held)
+
+
+def _is_component(node: object) -> bool:
+    return isinstance(node, Component)
+
+
+@with_quick_sums
+def _rates_at(rates: FunctionOfTime, t: Time, u: State) -> State:
+    given = rates(t, u).items()
+    return {k: jnp.zeros_like(u[k]) + jnp.asarray(x).astype(u[k].dtype) for k, x in given}

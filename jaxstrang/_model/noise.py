@@ -1,0 +1,58 @@
+"""A model's noise: σ ξ on a field that relaxes, and σ ∇·ξ on one that is transported."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxstrang._base import Number, State
+from jaxstrang._model.component import Component
+from jaxstrang._model.jacobian import diagonals
+from jaxstrang._model.kinetics import Multiplier, Transport
+from jaxstrang._model.model import Model
+from jaxstrang._potentials.protocol import Pointwise
+from jaxstrang._space.laplacian import filter_modes
+from jaxstrang._space.modes import Modes, squared_wavenumbers
+from jaxstrang._tracing.clock import Time
+
+
+def noise_adder(
+    model: Model, dt: jax.Array, variance_factor: Callable[[jax.Array], jax.Array]
+) -> Callable[[State, Time, jax.Array], State]:
+    """A function of u, t and a key that adds noise to u.
+
+    A mode that decays at the rate a gets `variance_factor(a dt)` times the variance of the noise
+    over dt. Here a = G (K + c) + d, with the least curvature c and damping d if they are positive.
+    """
+
+    def amplitudes(x: Component, curvature: Number, damping: Number) -> Modes | None:
+        if x.noise is None:
+            return None
+        decay = dt * x.kinetics.eigenvalues() * (x.gradient.eigenvalues() + curvature)
+        size = x.noise * jnp.sqrt(dt) * jnp.sqrt(variance_factor(decay + dt * damping))
+        k = jnp.sqrt(squared_wavenumbers(x.grid, dt.dtype))
+        return size * k if isinstance(x.kinetics, Transport) else size
+
+    constant = None
+    if isinstance(model.bulk, Pointwise):  # Its least curvature is known without a state.
+        constant = amplitudes(model.components, model.bulk.convexity(dt.dtype), 0.0)
+
+    def add_noise(u: State, t: Time, key: jax.Array) -> State:
+        count = sum(x.noise is not None for x in model.fields)
+        keys, sizes = iter(jax.random.split(key, count) if count > 1 else [key]), constant
+        if sizes is None:
+            least = jax.tree.map(lambda x: jax.nn.relu(x.min()), diagonals(model, t, u))
+            sizes = model.each(amplitudes, *least)
+
+        def of_field(x: Component, u: jax.Array, size: Modes | None) -> jax.Array:
+            if size is None:
+                return u
+            own = jax.random.split(next(keys), x.stack) if x.stack else next(keys)
+            noise = filter_modes(x.grid, x.white_noise(own), lambda _: size)
+            if isinstance(x.kinetics, Multiplier):
+                noise = x.kinetics.project(u, noise)
+            return u + noise
+
+        return model.confine(model.each(of_field, u, sizes))
+
+    return add_noise

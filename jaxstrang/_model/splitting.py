@@ -1,0 +1,169 @@
+"""The flow S_N of a model's nonlinear part, which a splitting composes with S_L."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec as P
+
+from jaxstrang._base import Bool, PyTree, State, T
+from jaxstrang._base.pytree import replaced
+from jaxstrang._model.component import Component
+from jaxstrang._model.energy import integrate_energy
+from jaxstrang._model.kinetics import Multiplier, Transport
+from jaxstrang._model.linear import Workload
+from jaxstrang._model.model import Model, NotOffered
+from jaxstrang._numerics.derivatives import nan_unless
+from jaxstrang._numerics.runge_kutta import runge_kutta
+from jaxstrang._numerics.secant import secant
+from jaxstrang._potentials.protocol import Pointwise
+from jaxstrang._potentials.reaction import (
+    ExactFlow,
+    Reaction,
+    ReactionMap,
+    reaction_for,
+    tabulated,
+    tolerance,
+)
+from jaxstrang._potentials.table import BREAK_EVEN_POINTS
+from jaxstrang._space import blocks
+from jaxstrang._space.grid import mean
+from jaxstrang._space.laplacian import filter_modes
+from jaxstrang._tracing.clock import Time
+
+_RUNGE_KUTTA_TOL = 1e-3  # A step long enough to reach this has a larger error from splitting.
+
+
+class NonlinearFlow(NamedTuple):
+    """The solution of uₜ = N(t, u) alone."""
+
+    # dt, workload → what all steps of that length have in common
+    prepare: Callable[[jax.Array, Workload], PyTree]
+    # prepared, u, t, dt → u at t + dt, and whether that succeeded
+    advance: Callable[[PyTree, State, Time, jax.Array], tuple[State, Bool]]
+
+
+def nonlinear_flow(model: Model, reaction: Reaction | None) -> NonlinearFlow:
+    """The flow S_N, computed as `reaction` asks. Transport has none: its N is ill-posed."""
+    if any(isinstance(x.kinetics, Transport) for x in model.fields):
+        raise NotOffered(
+            "Strang and Extrapolated cannot split this equation. Use Implicit or ETDRK4."
+        )
+    if not isinstance(bulk := model.bulk, Pointwise):
+        if not isinstance(reaction, ExactFlow | None):
+            raise NotOffered(f"A System cannot use {reaction}. Leave it out, or give ExactFlow().")
+        return NonlinearFlow(lambda *_: None, functools.partial(_integrate, model, reaction))
+    kinetics = model.components.kinetics
+
+    def prepare(dt: jax.Array, workload: Workload) -> PyTree:
+        react = ReactionMap(reaction_for(bulk, reaction), bulk, dt * kinetics.mobility)
+        large = math.prod(model.grid.shape) > BREAK_EVEN_POINTS[dt.dtype.name]
+        pays = workload is Workload.MANY_STEPS or (workload is Workload.ONE_STEP and large)
+        return tabulated(react) if pays else react
+
+    advance = _react_and_conserve if kinetics.conserves else _react
+    return NonlinearFlow(prepare, functools.partial(advance, model))
+
+
+def strang_energy(
+    model: Model, reaction: Reaction | None, dt: jax.Array
+) -> Callable[[State], jax.Array]:
+    """The modified energy Ẽ(u) = ⟨(1 − S_L(τ)) u, u⟩ / (2τ) + ∫ F̃(S_L(τ/2) u), as a function."""
+    if not isinstance(model.bulk, Pointwise) or isinstance(model.components.kinetics, Transport):
+        raise NotOffered("Strang is not known to dissipate any energy of this equation.")
+    if model.components.kinetics.conserves:
+        raise NotOffered("With conserve, Strang is not known to dissipate any energy. Use energy.")
+    react = nonlinear_flow(model, reaction).prepare(dt, Workload.MANY_STEPS)
+    linear, spec = model.linear_part(), blocks.field_spec(model.grid.sharding)
+    half, exponents = linear.flow(dt / 2, "fft"), dt * linear.eigenvalues()
+
+    def energy(u: jax.Array) -> jax.Array:
+        offset = u - linear.lifting
+        diffused = filter_modes(linear.grid, offset, lambda _: -jnp.expm1(exponents))
+        half_step = model.confine(half(offset) + linear.lifting)
+        density = _on_blocks(model, lambda x, z: x.modified_density(z), react, half_step, spec)
+        value = integrate_energy(model, offset * diffused / (2 * react.tau) + density)
+        return nan_unless((exponents <= 0).all(), value)  # The proof needs K ≥ 0.
+
+    return energy
+
+
+def _react(
+    model: Model, react: PyTree, u: jax.Array, t: Time, dt: jax.Array
+) -> tuple[jax.Array, Bool]:
+    """The reaction at each point, with half of the source on each side."""
+    sharding, source = model.grid.sharding, model.source_at(t + dt / 2)
+
+    def of_block(react: PyTree, block: jax.Array) -> tuple[jax.Array, jax.Array]:
+        block, succeeded = react(block)  # Devices iterate alone, and share only the outcome.
+        return block, blocks.on_every_device(sharding, succeeded)
+
+    half = 0 if source is None else dt / 2 * source
+    u, ok = _on_blocks(model, of_block, react, u + half, (blocks.field_spec(sharding), P()))
+    return u + half, ok
+
+
+def _react_and_conserve(
+    model: Model, react: PyTree, u: jax.Array, t: Time, dt: jax.Array
+) -> tuple[jax.Array, Bool]:
+    """P(λ) S_N P(λ), where P is the flow of the multiplier alone, and λ restores the mean."""
+    component, grid, eps = model.components, model.grid, float(jnp.finfo(dt.dtype).eps)
+    kinetics: Multiplier = component.kinetics
+    low, high = react.bulk.span()
+    middle, radius = (low + high) / 2, (high - low) / 2
+    target, source = kinetics.mean, model.source_at(t + dt / 2)
+    if target is None:
+        target = mean(grid, u if source is None else u + dt * source)
+    half = react.tau / 2 * kinetics.force_on_mean(component.gradient, u)
+
+    def multiplier_flow(v: jax.Array, x: jax.Array) -> jax.Array:
+        if kinetics.zeros is None:
+            return v + 4 * radius * x
+        y = (v - middle) / radius
+        return (y + x) / (1 + x * y) * radius + middle  # Here x is tanh λ.
+
+    def step(x: jax.Array) -> tuple[jax.Array, Bool]:
+        v, ok = _react(model, react, multiplier_flow(u + half, x), t, dt)
+        return model.bulk.confine(multiplier_flow(v, x) + half), ok
+
+    def residual(x: jax.Array) -> jax.Array:
+        # The last term gives a field with no interface a root, and is lost in any other.
+        return mean(grid, step(x)[0] - target) / radius + eps * x
+
+    slope = 8.0 if kinetics.zeros is None else 2 * mean(grid, kinetics.weight(u))
+    # The last of the mean is put back after the reaction, where it errs by τ times itself.
+    tol = 1e-11 / jnp.maximum(react.tau * model.bulk.curvature_scale(), 1e-2)
+    v, ok = step(secant(residual, jnp.zeros_like(dt), slope, (-1.0, 1.0), tol))
+    missing = mean(grid, target - v)
+    ok &= ~(abs(missing) > eps**0.5 * radius)
+    return v + component.mean_correction(model.bulk, v, missing), ok
+
+
+def _integrate(
+    model: Model, reaction: Reaction | None, _: None, u: State, t: Time, dt: jax.Array
+) -> tuple[State, Bool]:
+    """The flow of all the fields together, by adaptive Runge-Kutta steps."""
+    rate = jax.tree_util.Partial(_nonlinear_part, replaced(model, disturbance=None))
+    tol = _RUNGE_KUTTA_TOL if reaction is None else tolerance(reaction, dt.dtype)
+    return runge_kutta(rate, u, t, dt, tol)
+
+
+def _nonlinear_part(model: Model, t: Time, u: State) -> State:
+    def of_field(component: Component, force: jax.Array, forcing: jax.Array | None) -> jax.Array:
+        rate = component.kinetics.mobility * force
+        return rate if forcing is None else rate + forcing
+
+    return model.each(of_field, model.bulk.force(u), model.forcing(t, u))
+
+
+def _on_blocks(
+    model: Model, function: Callable[..., T], react: PyTree, u: jax.Array, out: PyTree
+) -> T:
+    """The value of function(react, u), which each device computes on its own block."""
+    field, varies = blocks.field_spec(model.grid.sharding), model.bulk.varies_in_space()
+    specs = jax.tree.map(lambda leaf: field if varies and np.ndim(leaf) else P(), react)
+    return blocks.on_blocks(model.grid.sharding, function, (specs, field), out)(react, u)

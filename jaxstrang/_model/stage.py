@@ -1,0 +1,152 @@
+"""The equation u = r + h·f(t, u) that each stage of an implicit method must solve.
+
+Its residual r + h f − u is preconditioned, field by field, by an operator that is diagonal in the
+modes and stands in for 1 − h f′:
+
+    P = 1 + h (G (K + S) + D),    where S stands in for F″, and D for the damping by the rates.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxstrang._base import Number, PyTree, State
+from jaxstrang._model import Parameter
+from jaxstrang._model.component import Component
+from jaxstrang._model.jacobian import diagonals
+from jaxstrang._model.kinetics import VariableTransport
+from jaxstrang._model.model import Model
+from jaxstrang._numerics.anderson import Correction
+from jaxstrang._potentials.protocol import Pointwise
+from jaxstrang._space.flux import largest_nearby
+from jaxstrang._space.grid import mean
+from jaxstrang._space.laplacian import scale_modes
+from jaxstrang._space.modes import from_modes, to_modes
+from jaxstrang._tracing.clock import Time
+
+
+class _Shifts(NamedTuple):
+    """The constants of one field's P. They do not move the root, and so carry no derivatives."""
+
+    curvature: jax.Array  # S
+    damping: Number = 0.0  # D
+    under_relaxation: Parameter = 1.0  # A factor on the residual, at points where S is too small.
+
+
+class Stage:
+    """The stages of length h of a step from the state u at the time t.
+
+    They are solved for the bulk's unconstrained variable z, so that no iterate leaves F's domain.
+    """
+
+    def __init__(self, model: Model, t: Time, u: State, h: jax.Array) -> None:
+        self.model, self.h = model, h
+        self.max_slope: Number = jnp.inf
+        frozen, t, u, h = lax.stop_gradient((model, t, u, h))
+        if isinstance(frozen.bulk, Pointwise):
+            self.max_slope, self.shifts = _from_slopes(frozen.components, frozen.bulk, u, h)
+        else:
+            self.shifts = frozen.each(partial(_from_diagonals, h), *diagonals(frozen, t, u))
+        self.resolvents = model.each(self._resolvent, self.shifts)
+
+    def unknown(self, u: State) -> State:
+        """The variable z of a state."""
+        return lax.stop_gradient(self.model.bulk).to_unconstrained(u, self.max_slope)
+
+    def preconditioned_residual(self, t: Time, r: State) -> Correction:
+        """The function z → P⁻¹(r + h f − u)."""
+        model = self.model
+        known = r if model.source is None else r + self.h * model.source_at(t)
+        of_each = model.each(self._of_field, self.shifts, self.resolvents, known)
+
+        def residual(z: State) -> State:
+            u, force = model.bulk.from_unconstrained(z, self.max_slope)
+            return model.each(lambda _, of, *x: of(*x), of_each, u, force, model.rates_at(t, u))
+
+        return residual
+
+    def outcome(self, t: Time, r: State, z: State) -> tuple[State, State]:
+        """The state that a root stands for, and the increment h f there."""
+        model, u = self.model, self.model.bulk.from_unconstrained(z, self.max_slope)[0]
+
+        def restored(x: Component, u: jax.Array, r: jax.Array, forcing: jax.Array | None) -> Number:
+            if not x.kinetics.conserves:
+                return 0
+            # The iteration leaves a little of a conserved mean to restore.
+            missing = r - u if forcing is None else (r - u) + self.h * forcing
+            return x.mean_correction(model.bulk, u, mean(x.grid, missing))
+
+        rest = model.each(restored, u, r, model.forcing(t, u))
+        increment = jax.tree.map(lambda u, r, rest: (u - r) + rest, u, r, rest)
+        return jax.tree.map(lambda u, rest: u + rest, u, rest), increment
+
+    def _resolvent(self, x: Component, shifts: _Shifts) -> jax.Array:
+        stiffness = x.gradient.eigenvalues() + shifts.curvature
+        return 1 / (1 + self.h * x.kinetics.eigenvalues() * stiffness + self.h * shifts.damping)
+
+    def _of_field(
+        self, x: Component, shifts: _Shifts, resolvent: jax.Array, r: jax.Array
+    ) -> Callable[..., jax.Array]:
+        """One field's preconditioned residual, as a function of its u, its force and its rates."""
+        grid, kinetics, h = x.grid, x.kinetics, self.h
+
+        def precondition(resolvent: jax.Array, residual: jax.Array) -> jax.Array:
+            return scale_modes(resolvent, to_modes(grid, residual))
+
+        if isinstance(kinetics, VariableTransport):
+            fixed = lax.stop_gradient(resolvent)
+            return lambda u, force, _: from_modes(
+                grid, precondition(fixed, (r - u) + kinetics.increment(x.gradient, u, force, h))
+            )
+
+        # With G diagonal, K cancels: the result is P⁻¹(r + hG (g + S u) + h (rates + D u)) − u.
+        lifting, h_mobility = x.lifting(), h * kinetics.eigenvalues()
+        known = precondition(resolvent, r - lifting) if kinetics.conserves else r - lifting
+        gain = h_mobility * resolvent
+
+        def residual(u: jax.Array, force: jax.Array, rates: jax.Array | None) -> jax.Array:
+            offset = u - lifting
+            force = kinetics.net_force(x.gradient, u, force) + shifts.curvature * offset
+            forcing: PyTree = 0 if rates is None else h * (rates + shifts.damping * offset)
+            if not kinetics.conserves:  # G is a number, so one transform serves all the terms.
+                modes = precondition(resolvent, known + h_mobility * force + forcing)
+            else:
+                modes = known + precondition(gain, force)
+                modes = modes if rates is None else modes + precondition(resolvent, forcing)
+            return shifts.under_relaxation * (from_modes(grid, modes) - offset)
+
+        return residual
+
+
+def _from_slopes(
+    x: Component, bulk: Pointwise, u: jax.Array, h: jax.Array
+) -> tuple[jax.Array, _Shifts]:
+    """The slope of F′ to which z should hold it, and the largest slope that it then has, as S.
+
+    Where F″ has no bound, that keeps S near the least stiffness of the linear terms, 1/(hG) + K.
+    """
+    relative: Number = 1.0
+    if isinstance(x.kinetics, VariableTransport):
+        relative = jnp.maximum(largest_nearby(x.grid, x.kinetics.relative_mobility(u)), 1e-6)
+    linear = 1 / (h * x.kinetics.eigenvalues()) + x.gradient.eigenvalues()
+    scale = jnp.asarray(bulk.curvature_scale(), u.dtype)
+    max_slope = jnp.clip(linear.min(), 2 * scale, 1e12) / relative
+    z = bulk.to_unconstrained(u, max_slope)
+    slopes = jax.jvp(lambda z: bulk.from_unconstrained(z, max_slope), (z,), (-jnp.ones_like(z),))
+    return max_slope, _Shifts(jnp.maximum((relative * slopes[1][1]).max(), scale / 2))
+
+
+def _from_diagonals(h: jax.Array, x: Component, curvature: jax.Array, damping: PyTree) -> _Shifts:
+    """The shifts of a field that is coupled to others."""
+    curvature = jnp.maximum(curvature, 0)
+    # Rates that are a divergence get no D, so that every iterate keeps the mean.
+    damping = jnp.maximum(jnp.fmin(damping.max(), 4 * mean(x.grid, damping).mean()), 0)
+    if x.kinetics.conserves:
+        return _Shifts(curvature.max(), damping)
+    # Of a stack, the members that move are the soft ones.
+    shift, gain = mean(x.grid, curvature.min(0) if x.stack else curvature), h * x.kinetics.mobility
+    return _Shifts(shift, damping, jnp.fmin(1, (1 + gain * shift) / (1 + gain * curvature)))
