@@ -60,6 +60,52 @@ def work(js):
 
         return solve
 
+    def other(equation, shape, end, grid=(), **how):
+        """A run of any equation, as a function of its numbers."""
+        mesh = js.Grid(shape, bounds=(0, shape[0]), **dict(grid))
+
+        def solve(*numbers):
+            built, u0 = equation(*numbers), start(shape, float)
+            if isinstance(built, js.System):
+                stacks = {name: (x.count,) * bool(x.count) for name, x in built.fields.items()}
+                u0 = {name: start(stack + shape, float) for name, stack in stacks.items()}
+            return jax.tree.leaves(js.solve(built, mesh, u0, [0, end], **how).us)[0]
+
+        return solve
+
+    def separating(**options):
+        return lambda eps=1.0, theta=0.25: js.CahnHilliard(eps=eps, mobility=4 * theta, **options)
+
+    def relaxing(**options):
+        return lambda: js.AllenCahn(eps=1.0, **options)
+
+    def degenerate():
+        return js.CahnHilliard(eps=1.0, potential=log(0.6), mobility=lambda u: 1 - u**2)
+
+    def alloy(kappa=1.0, theta=0.25, conserved=True):
+        def density(u):
+            order = (u["eta"] ** 2).sum(0)
+            return 4 * theta * (u["c"] - order) ** 2 + order**2 - (u["eta"] ** 4).sum(0) / 2 - order
+
+        fields = {
+            "c": js.Field(kappa=kappa, conserved=conserved),
+            "eta": js.Field(kappa=1, count=3),
+        }
+        return js.System(fields=fields, density=density)
+
+    def grains():
+        return alloy(conserved=False)
+
+    def gray_scott():
+        def rates(t, u):
+            made = (u["a"] + 0.5) * u["b"] ** 2
+            return {"a": 0.04 * (0.5 - u["a"]) - made, "b": made - 0.1 * u["b"]}
+
+        return js.System(fields={"a": js.Field(kappa=0.2), "b": js.Field(kappa=0.1)}, rates=rates)
+
+    def cooling():
+        return lambda t: js.AllenCahn(eps=1.0, mobility=1 + t / 10)
+
     def log(theta):
         return js.Logarithmic(theta=theta)
 
@@ -77,7 +123,8 @@ def work(js):
         values = {"eps": np.linspace(0.1, 0.2, 64)}
         return lambda: js.sweep(lambda eps: {"u": solve(eps)[-1]}, values)["u"].values
 
-    large, medium, exact = (512, 512), (256, 256), js.Strang(reaction=js.ExactFlow())
+    large, medium, small = (512, 512), (256, 256), (128, 128)
+    exact = js.Strang(reaction=js.ExactFlow())
     ramp = jnp.broadcast_to(jnp.linspace(0, 0.5, 512), large)
     equation, grid, u = (
         js.AllenCahn(eps=0.03, potential=log(0.25)),
@@ -105,6 +152,21 @@ def work(js):
         "ETDRK4": run(medium, 3, method=js.ETDRK4(), dt=0.1),
         "ETDRK4, tol": run((128, 128), 5, 0.1, method=js.ETDRK4(), tol=1e-6),
         "Strang, tol": run(medium, 2, method=js.Strang(), tol=1e-5),
+        "ETDRK4, a function of time": other(cooling, medium, 2, dt=0.1, method=js.ETDRK4()),
+        "Strang, a function of time": other(cooling, medium, 4, dt=0.1),
+        "Implicit, tol": other(relaxing(), small, 10, tol=1e-4, method=js.Implicit()),
+        "conserve": other(relaxing(conserve="interface"), medium, 4, dt=0.1),
+        "operator": other(relaxing(operator=js.Symbol(lambda k2: k2**0.75)), medium, 10, dt=0.1),
+        "noise": other(relaxing(noise=0.1), medium, 2, dt=0.1, key=jax.random.key(0)),
+        "Cahn-Hilliard, tol": other(separating(), small, 20, tol=1e-3),
+        "Cahn-Hilliard, dt": other(separating(), small, 0.5, dt=0.1),
+        "Cahn-Hilliard, ETDRK4": other(separating(), medium, 3, dt=0.1, method=js.ETDRK4()),
+        "Cahn-Hilliard, degenerate": other(degenerate, small, 5, tol=1e-3),
+        "system, Implicit": other(alloy, (64, 64), 5, tol=1e-3),
+        "system, Strang": other(grains, small, 4, dt=0.1),
+        "system, ETDRK4, tol": other(gray_scott, small, 50, tol=1e-5),
+        "gradient, Cahn-Hilliard": gradient(other(separating(), (64, 64), 10, tol=1e-3), 1.0),
+        "gradient, system": gradient(other(alloy, (32, 32), 2, tol=1e-3), 1.0),
         "gradient, double well": gradient(run(medium, 2)),
         "gradient, logarithmic": gradient(run(medium, 2, potential=log)),
         "gradient, custom": gradient(run((128, 128), 2, potential=custom)),
@@ -113,6 +175,8 @@ def work(js):
         "one step, 512²": lambda: js.step(equation, grid, u, 0.01),
         "modified energy, 512²": lambda: js.modified_energy(equation, grid, u, 0.01),
         "a call that takes one tiny step": run((8,), 0.01, 1.0),
+        "a call that takes one tiny step, logarithmic": run((8,), 0.01, 1.0, log),
+        "a call that takes one tiny step, system": other(grains, (8,), 0.01, dt=0.01),
     }
 
 

@@ -40,7 +40,7 @@ from jaxstrang._studies.fitting.result import Fit as Fit
 from jaxstrang._studies.sweeping.sweep import sweep as sweep
 
 if TYPE_CHECKING:
-    from jaxstrang import paper, plot
+    from jaxstrang import plot
 
 __version__ = "0.1.0"
 __all__ = ["calculus", "initial", "measure", "paper", "plot"]

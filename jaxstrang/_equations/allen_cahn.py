@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxstrang._base import Bool, Number, checks
 from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree
 from jaxstrang._equations.phase_field import PhaseField
-from jaxstrang._equations.protocol import noise_of
+from jaxstrang._model.component import is_plain_zero
 from jaxstrang._model.kinetics import Kinetics, Multiplier, Relaxation
 from jaxstrang._potentials.double_well import DoubleWell
 from jaxstrang._potentials.protocol import Pointwise, Potential
@@ -68,7 +68,7 @@ class AllenCahn(PhaseField):
         return Multiplier(grid, self.mobility, zeros)
 
     def _keeps_phases(self) -> bool:
-        return self.conserve is None and self.operator is None and noise_of(self.noise) is None
+        return self.conserve is None and self.operator is None and is_plain_zero(self.noise)
 
     def _default_method(self, adaptive: bool) -> str:
         return "Extrapolated" if adaptive else "Strang"

@@ -14,7 +14,7 @@ from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree, replaced
 from jaxstrang._equations.advice import warn_if_stuck
 from jaxstrang._equations.phase_field import PhaseField
-from jaxstrang._equations.protocol import noise_of
+from jaxstrang._model.component import is_plain_zero
 from jaxstrang._model.kinetics import Kinetics, Transport, VariableTransport, mobility_at
 from jaxstrang._model.model import Model
 from jaxstrang._potentials.double_well import DoubleWell
@@ -68,7 +68,7 @@ class CahnHilliard(PhaseField):
     def _check(self) -> Bool:
         ok = checks.require_positive("eps", checks.as_scalar("eps", self.eps)) & super()._check()
         if callable(self.mobility):
-            if noise_of(self.noise) is not None:
+            if not is_plain_zero(self.noise):
                 raise ValueError("noise needs a constant mobility, not a function of u.")
             return ok
         return ok & checks.require_positive("mobility", checks.as_scalar("mobility", self.mobility))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxstrang._base import Array, Bool, Number, checks
 from jaxstrang._base.pytree import assign, replaced
 from jaxstrang._equations.advice import warn_if_segmented, warn_if_thin
-from jaxstrang._equations.protocol import Equation, discretise, noise_of
+from jaxstrang._equations.protocol import Equation, discretise
 from jaxstrang._model.component import in_cell_units
 from jaxstrang._model.kinetics import Kinetics
 from jaxstrang._model.model import Model, NotOffered
@@ -58,7 +58,7 @@ class PhaseField(Equation):
         bulk, unit = bulk.in_own_units()
         kinetics = replaced(kinetics, mobility=kinetics.mobility * unit)
         kappa = self.eps, self.eps / unit
-        component, valid = in_cell_units(kinetics, kappa, self.operator, noise_of(self.noise))
+        component, valid = in_cell_units(kinetics, kappa, self.operator, self.noise)
         return Model(grid, component, bulk, checks.cast(unit, dtype), source), valid
 
     def _unforced(self) -> Self:

@@ -87,11 +87,6 @@ def bound(equation: object) -> float | None:
     return ends and max(map(abs, ends))
 
 
-def noise_of(noise: Number) -> Number | None:
-    """The amplitude σ, or None for the plain 0 that means no noise."""
-    return None if type(noise) is float and noise == 0 else noise
-
-
 def summary(parameters: PyTree) -> str:
     """The call that would make these parameters, without the options that are off."""
     given = ((field, getattr(parameters, field.name)) for field in dataclasses.fields(parameters))

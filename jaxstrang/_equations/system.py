@@ -10,21 +10,24 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Bool, Number, checks
-from jaxstrang._base.pytree import assign, pytree, replaced
+from jaxstrang._base.errors import warn
+from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree, replaced
 from jaxstrang._base.settings import AS_JSON, Parameters
 from jaxstrang._base.vectors import all_of
 from jaxstrang._equations.protocol import Equation, summary
-from jaxstrang._model.component import Component, in_cell_units
+from jaxstrang._model.component import Component, in_cell_units, is_plain_zero
 from jaxstrang._model.density import Density
 from jaxstrang._model.kinetics import Relaxation, Transport
 from jaxstrang._model.model import Model
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Boundary, Grid, as_field, boundary_per_axis, shaped_like
+from jaxstrang._space.operators import Operator
 from jaxstrang._tracing.clock import FunctionOfTime, trace_in_time
 from jaxstrang._tracing.functions import TracedFunction, as_partial, trace
 
 _Fields = dict[str, jax.Array]
 _Shapes = dict[str, jax.ShapeDtypeStruct]
+_NUMBERS = "kappa", "mobility", "noise"
 
 
 @pytree("conserved", "count", "boundary", kw_only=True, repr=False)
@@ -39,6 +42,9 @@ class Field(Parameters):
         conserved: Whether it moves by ∇·(M ∇μ). Then it cannot have Dirichlet walls.
         count: Makes it a stack of so many like fields, along an axis before those of the grid.
         boundary: Its walls, in the place of the grid's. The same axes must be periodic.
+        noise: σ ≥ 0. It adds σ ξ, or σ ∇·ξ if conserved, where ξ is white in space and time, and
+            independent for each field and each member of a stack. It needs `dt` and a `key`.
+        operator: A `Symbol` or a `Kernel`, in the place of −Δ within μ. It is multiplied by κ.
 
     Examples:
         >>> js.Field(kappa=3, mobility=5, count=4)
@@ -52,10 +58,15 @@ class Field(Parameters):
     boundary: Boundary | Sequence[Boundary] | None = dataclasses.field(
         default=None, metadata=AS_JSON
     )
+    noise: Number = dataclasses.field(default=0.0, metadata=ABSENT_AT_DEFAULT)
+    operator: Operator | None = None
 
     def __post_init__(self) -> None:
         checks.require_choice("conserved", self.conserved, (False, True))
-        assign(self, **{x: checks.as_scalar(x, getattr(self, x)) for x in ("kappa", "mobility")})
+        checks.require_type("operator", self.operator, Operator | None, "js.Symbol(lambda k2: k2)")
+        assign(self, **{x: checks.as_scalar(x, getattr(self, x)) for x in _NUMBERS})
+        if self.operator is not None and is_plain_zero(self.kappa):
+            warn("The operator has no effect, since it is multiplied by kappa = 0. Give kappa.")
         if self.count is not None:
             assign(self, count=checks.as_count("count", self.count))
         if isinstance(kinds := self.boundary, list | tuple):
@@ -68,11 +79,8 @@ class Field(Parameters):
         return summary(self)
 
     def _check(self) -> Bool:
-        kappa, mobility = (
-            checks.require_positive(x, checks.as_scalar(x, getattr(self, x)), or_zero=True)
-            for x in ("kappa", "mobility")
-        )
-        return kappa & mobility
+        numbers = ((x, checks.as_scalar(x, getattr(self, x))) for x in _NUMBERS)
+        return all_of(checks.require_positive(*item, or_zero=True) for item in numbers)
 
     def _stack(self) -> tuple[int, ...]:
         return () if self.count is None else (self.count,)
@@ -87,7 +95,7 @@ class Field(Parameters):
         if self.conserved:
             walls.refuse_dirichlet(own, f"The conserved field {name!r}")
         kinetics = (Transport if self.conserved else Relaxation)(own, self.mobility)
-        return in_cell_units(kinetics, (self.kappa, 1.0), None, None, self._stack())
+        return in_cell_units(kinetics, (self.kappa, 1.0), self.operator, self.noise, self._stack())
 
 
 @pytree(kw_only=True, repr=False)

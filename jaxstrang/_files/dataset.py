@@ -22,8 +22,9 @@ from jaxstrang._tracing.functions import as_partial
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = 2  # It adds equations that a reader of format 1 would take for plain Allen-Cahn.
+FORMAT = 3  # A file has the lowest format whose readers would not mistake its equation.
 _SINCE_FORMAT_2 = {"conserve", "operator", "noise"}
+_SINCE_FORMAT_3 = re.compile(r"fields_\d+_(noise|operator)")
 FORMAT_KEY = "jaxstrang_format"
 _CLASS_KEY = "jaxstrang_equation"
 VARIABLES_KEY = "field_variables"
@@ -70,9 +71,8 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
             else:
                 attrs[name] = float(value)
     attrs[_CLASS_KEY] = attrs.pop("equation")
-    attrs[FORMAT_KEY] = (
-        FORMAT if attrs[_CLASS_KEY] != UNNAMED or _SINCE_FORMAT_2 & set(attrs) else 1
-    )
+    is_plain = attrs[_CLASS_KEY] == UNNAMED and not _SINCE_FORMAT_2 & set(attrs)
+    attrs[FORMAT_KEY] = 1 if is_plain else 3 if any(map(_SINCE_FORMAT_3.match, attrs)) else 2
     attrs |= {"steps": int(solution.steps), "status": Status(int(solution.status)).name}
     attrs |= {"stopped": 1} if solution.stopped else {}
     if solution.observed_ts is not None:

@@ -90,7 +90,7 @@ def in_cell_units(
     kinetics: Kinetics,
     kappa: tuple[Parameter, Parameter],
     operator: Operator | None,
-    noise: Number | None,
+    noise: Number,
     stack: tuple[int, ...] = (),
 ) -> tuple[Component, Bool]:
     """A component from numbers in the user's unit of length, and whether its operator is valid.
@@ -102,8 +102,7 @@ def in_cell_units(
     cells, unit = in_cells(grid)
     per_length = 1 / unit if isinstance(kinetics, Transport) else 1.0
     kinetics = replaced(kinetics, grid=cells, mobility=kinetics.mobility * per_length**2)
-    if noise is not None:
-        noise = noise * math.prod(grid.spacing) ** -0.5 * per_length
+    sigma = None if is_plain_zero(noise) else noise * math.prod(grid.spacing) ** -0.5 * per_length
     gradient: Gradient = Isotropic(cells, (kappa[0] / unit) * (kappa[1] / unit))
     valid: Bool = True
     if operator is not None:
@@ -111,4 +110,9 @@ def in_cell_units(
         if isinstance(operator, Symbol):
             valid &= ignores_walls(operator, grid, dtype)
         gradient = Nonlocal(cells, gradient.kappa, values * (kappa[0] * kappa[1]))
-    return Component(cells, gradient, kinetics, noise, stack), valid
+    return Component(cells, gradient, kinetics, sigma, stack), valid
+
+
+def is_plain_zero(value: Number) -> bool:
+    """Whether a number is Python's 0.0, which switches its term off. An array of 0 does not."""
+    return type(value) is float and value == 0
