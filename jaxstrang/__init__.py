@@ -31,7 +31,7 @@ from jaxstrang._potentials.reaction import ExactFlow as ExactFlow
 from jaxstrang._solver.solution import Solution as Solution
 from jaxstrang._solver.solve import solve as solve
 from jaxstrang._solver.step import step as step
-from jaxstrang._space.grid import Dirichlet as Dirichlet
+from jaxstrang._space.axis import Dirichlet as Dirichlet
 from jaxstrang._space.grid import Grid as Grid
 from jaxstrang._space.operators import Kernel as Kernel
 from jaxstrang._space.operators import Symbol as Symbol

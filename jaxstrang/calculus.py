@@ -15,9 +15,9 @@ from jaxstrang._base.pytree import replaced
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space import laplacian as modal
 from jaxstrang._space import walls
-from jaxstrang._space.grid import Dirichlet, Grid, as_field, for_each_field, in_cells, jit_on_grid
+from jaxstrang._space.derivative import derivative
+from jaxstrang._space.grid import Grid, as_field, axes_of, for_each_field, in_cells, jit_on_grid
 from jaxstrang._space.operators import Operator, on_harmonic, spectrum
-from jaxstrang._space.slope import slope
 
 __all__ = ["apply", "divergence", "gradient", "laplacian"]
 
@@ -104,20 +104,18 @@ def apply(grid: Grid, operator: Operator, u: ArrayLike) -> jax.Array:
 @jit_on_grid
 def _gradient(grid: Grid, u: jax.Array) -> Arrays:
     def of_field(axis: int, u: jax.Array) -> jax.Array:
-        line, rise = walls.line_along(grid, axis, u.dtype)
-        return slope(grid, axis, u - line) + rise
+        line, slope = walls.line_along(grid, axis, u.dtype)
+        return derivative(grid, axes_of(grid)[axis], u - line) + slope
 
     return tuple(for_each_field(functools.partial(of_field, a), grid, u) for a in range(grid.ndim))
 
 
 @jit_on_grid
 def _divergence(grid: Grid, components: list[jax.Array]) -> jax.Array:
-    # The slope of an even field is odd, and that of an odd one even.
-    swapped = {"periodic": "periodic", "neumann": Dirichlet(0, 0)}
-    dual = replaced(grid, boundary=tuple(swapped.get(str(x), "neumann") for x in grid.boundary))
+    dual = replaced(grid, boundary=tuple(axis.derivative_boundary for axis in axes_of(grid)))
 
     def of_field(parts: list[jax.Array]) -> jax.Array:
-        return modal.total([slope(dual, axis, part) for axis, part in enumerate(parts)])
+        return modal.total([derivative(dual, axis, parts[axis.index]) for axis in axes_of(dual)])
 
     return for_each_field(of_field, grid, components)
 

@@ -18,8 +18,15 @@ from jaxstrang._base import T, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.vectors import total
 from jaxstrang._numerics.derivatives import nan_unless
-from jaxstrang._space import blocks, halo
-from jaxstrang._space.grid import Grid, as_field, for_each_field, in_cells, spectral_and_free
+from jaxstrang._space import blocks, halo, walls
+from jaxstrang._space.grid import (
+    Grid,
+    as_field,
+    cell_volume,
+    for_each_field,
+    in_cells,
+    spectral_and_free,
+)
 from jaxstrang._space.laplacian import filter_modes
 from jaxstrang._space.regions import region_sizes
 
@@ -152,7 +159,7 @@ def droplet_sizes(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) ->
         raise ValueError(f"u has shape {indicator.shape}, but must be one field of {grid.shape}.")
     if np.isnan(indicator).any():
         raise ValueError("u holds NaN, which could join droplets or part them. Fill it in first.")
-    return region_sizes(grid, np.asarray(indicator) > 0.5) * math.prod(grid.spacing)
+    return region_sizes(grid, np.asarray(indicator) > 0.5) * cell_volume(grid)
 
 
 def _indicator(grid: Grid, u: ArrayLike, phases: _Phases) -> jax.Array:
@@ -205,8 +212,8 @@ def _gathered(function: Callable[[Grid, jax.Array], T]) -> Callable[..., T]:
 @_gathered
 def _structure_factor(grid: Grid, u: jax.Array) -> tuple[jax.Array, jax.Array]:
     lines, uses, shares = [], [], []
-    for axis, (n, h, kind) in enumerate(zip(grid.shape, grid.spacing, grid.boundary, strict=True)):
-        if walled := kind != "periodic":
+    for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
+        if walled := axis not in walls.periodic_axes(grid):
             u = jnp.concatenate([u, jnp.flip(u, axis - grid.ndim)], axis - grid.ndim)
         line = abs(2 * np.pi * np.fft.fftfreq(n * (1 + walled), h))
         # Mirroring cancels the shortest wave, and doubles the power of the flat one.
@@ -225,9 +232,7 @@ def _structure_factor(grid: Grid, u: jax.Array) -> tuple[jax.Array, jax.Array]:
 
     def of_field(u: jax.Array) -> jax.Array:
         modes = jnp.fft.fftn(u - u.mean())
-        power = (
-            (modes.real**2 + modes.imag**2) * share * (math.prod(grid.spacing) / u.size)
-        ).ravel()
+        power = ((modes.real**2 + modes.imag**2) * share * (cell_volume(grid) / u.size)).ravel()
         sums, sizes = (jax.ops.segment_sum(x, shells, count + 1) for x in (power, 0 * power + 1))
         return (sums / sizes)[1:]
 

@@ -188,9 +188,9 @@ def _grid(shape: Sequence[int], settings: Settings) -> js.Grid:
 
 
 def _wall(text: str) -> str | js.Dirichlet:
-    if text in ("periodic", "neumann"):
-        return text
     try:
+        if "," not in text:  # A name, which the grid checks.
+            return js.Grid(1, boundary=text).boundary[0]
         low, high = map(float, text.removeprefix("dirichlet:").split(","))
     except ValueError:
         raise ValueError(

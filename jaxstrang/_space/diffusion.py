@@ -17,10 +17,10 @@ from jaxstrang._base.quirks import FFT_IS_THREADED
 from jaxstrang._base.vectors import total
 from jaxstrang._numerics.batching import batch_max
 from jaxstrang._numerics.checkpoint import saved_for_reverse
-from jaxstrang._space import blocks, halo, stencil
+from jaxstrang._space import blocks, halo, stencil, walls
 from jaxstrang._space.grid import Grid, for_each_field
-from jaxstrang._space.laplacian import laplacian, scale_modes
-from jaxstrang._space.modes import eigenvalues, from_modes, to_modes
+from jaxstrang._space.laplacian import laplacian
+from jaxstrang._space.modes import Modes, eigenvalues, from_modes, scale_modes, to_modes
 
 CHOICES = ("auto", "fft", "stencil")
 
@@ -40,7 +40,7 @@ class Diffusion:
     def __init__(self, grid: Grid, diffusivity: Number, lifting: Number = 0) -> None:
         self.grid, self.diffusivity, self.lifting = grid, jnp.asarray(diffusivity), lifting
 
-    def eigenvalues(self) -> jax.Array:
+    def eigenvalues(self) -> Modes:
         """Its eigenvalue on each of the grid's modes."""
         return self.diffusivity * total(eigenvalues(self.grid, self.diffusivity.dtype))
 
@@ -70,7 +70,7 @@ class HeatFlow:
 
         return for_each_field(of_field, self.grid, u)
 
-    def on_modes(self, modes: jax.Array) -> jax.Array:
+    def on_modes(self, modes: Modes) -> Modes:
         """The same in the eigenbasis."""
         spectra = eigenvalues(self.grid, self.spread.dtype)
         decays = [jnp.exp(self.spread * values) for values in spectra]
@@ -127,7 +127,7 @@ def _beats_transform(grid: Grid, dtype: np.dtype, width: int) -> bool:
     taps = sum(width * (1 + 5 / grid.shape[axis]) for axis in axes)  # With the halo's share.
     size = math.prod(grid.shape)
     transform = 450 if size < 2**18 else 600  # The second has left the cache.
-    if any(grid.boundary[axis] != "periodic" or _is_awkward(grid.shape[axis]) for axis in axes):
+    if any(i not in walls.periodic_axes(grid) or _is_awkward(grid.shape[i]) for i in axes):
         transform *= 2
     elif FFT_IS_THREADED and len(axes) > 1 and size >= 2**14 and width > 16:
         return False

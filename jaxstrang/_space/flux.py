@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._space import blocks, halo
-from jaxstrang._space.grid import Grid, along
-from jaxstrang._space.slope import one_period, slope_factors
+from jaxstrang._space.derivative import derivative_symbol
+from jaxstrang._space.grid import Grid, axes_of
 
 
 def weighted_laplacian(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
@@ -42,22 +42,21 @@ def _through_faces(grid: Grid, axis: int, m: jax.Array, mu: jax.Array) -> jax.Ar
     return (before + after) * (grid.spacing[axis] ** -2 / 2)
 
 
-def _by_transform(grid: Grid, axis: int, m: jax.Array, mu: jax.Array) -> jax.Array:
-    """The shortest wave has no slope at any node, so it diffuses with the mean of m.
+def _by_transform(grid: Grid, i: int, m: jax.Array, mu: jax.Array) -> jax.Array:
+    """∂(m ∂μ/∂x)/∂x along axis i, by FFT. The Nyquist mode diffuses with the mean of m.
 
     That is algorithm 3 of S. G. Johnson's "Notes on FFT-based differentiation".
     """
+    axis = axes_of(grid)[i]
 
     def of_lines(*lines: jax.Array) -> jax.Array:
-        m, mu = (one_period(grid, axis, x) for x in lines)
-        n, modes = mu.shape[axis], jnp.fft.rfft(mu, axis=axis)
-        slope = slope_factors(grid, axis, n).astype(modes.dtype)
-        shortest = (
-            along(axis, grid.ndim, 2 * np.arange(n // 2 + 1) == n) * np.pi / grid.spacing[axis]
-        )
-        flux = jnp.fft.rfft(m * jnp.fft.irfft(slope * modes, n, axis), axis=axis)
-        decay = m.mean(axis, keepdims=True) * (shortest**2).astype(m.dtype)
-        result = jnp.fft.irfft(slope * flux - decay.astype(modes.dtype) * modes, n, axis)
-        return jax.lax.slice_in_dim(result, 0, grid.shape[axis], axis=axis)
+        m, mu = map(axis.one_period, lines)
+        n, modes = mu.shape[i], jnp.fft.rfft(mu, axis=i)
+        ik = derivative_symbol(axis, n).astype(modes.dtype)
+        nyquist = axis.along(2 * np.arange(n // 2 + 1) == n) * np.pi / axis.spacing
+        flux = jnp.fft.rfft(m * jnp.fft.irfft(ik * modes, n, i), axis=i)
+        decay = m.mean(i, keepdims=True) * (nyquist**2).astype(m.dtype)
+        result = jnp.fft.irfft(ik * flux - decay.astype(modes.dtype) * modes, n, i)
+        return jax.lax.slice_in_dim(result, 0, axis.size, axis=i)
 
-    return blocks.with_axis_whole(grid.sharding, axis, of_lines, m, mu)
+    return blocks.with_axis_whole(grid.sharding, i, of_lines, m, mu)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,38 +18,9 @@ from jaxstrang._base.pytree import assign, pytree, replaced
 from jaxstrang._base.settings import Setting
 from jaxstrang._host import memory
 from jaxstrang._space import blocks
+from jaxstrang._space.axis import Axis, Boundary, axis_class, boundary_per_axis
 
-Vector = TypeVar("Vector", np.ndarray, jax.Array)
 Bounds = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
-
-
-@dataclasses.dataclass(frozen=True)
-class Dirichlet(Setting):
-    """Walls on which u is fixed.
-
-    Args:
-        low: u on the wall at the axis's lower bound.
-        high: u on the wall at its upper bound.
-
-    Examples:
-        >>> grid = js.Grid(4, bounds=(0, 1), boundary=js.Dirichlet(1, -1))
-        >>> grid.coords()[0].tolist()
-        [0.125, 0.375, 0.625, 0.875]
-    """
-
-    low: float
-    high: float
-
-    def __post_init__(self) -> None:
-        if checks.is_traced(self.low, self.high):
-            raise ValueError("The values of Dirichlet cannot be traced, as a grid is static.")
-        ends = {end: checks.as_real(end, getattr(self, end)) for end in ("low", "high")}
-        if any(value.ndim or not np.isfinite(value) for value in ends.values()):
-            raise ValueError(f"Dirichlet takes two finite numbers, got {self.low} and {self.high}.")
-        assign(self, **{end: float(value) for end, value in ends.items()})
-
-
-Boundary = str | Dirichlet
 
 
 @pytree("shape", "bounds", "boundary", "laplacian", "sharding", init=False)
@@ -133,7 +103,7 @@ class Grid(Setting):
     def integrate(self, u: ArrayLike) -> jax.Array:
         """∫ u over the box, as the sum times the cell volume. `u` may have leading axes."""
         u = quirks.unfused(jnp.asarray(as_field("u", u, self, leading_axes=True)))
-        volume, limits = math.prod(self.spacing), np.finfo(u.dtype)
+        volume, limits = cell_volume(self), np.finfo(u.dtype)
         advice = f"A cell's volume is {volume:.3g}. Measure length in other units, or use float64"
         if not float(limits.tiny) < volume < float(limits.max) / math.prod(self.shape):
             raise ValueError(f"{advice}: {u.dtype} cannot represent an integral over such cells.")
@@ -142,15 +112,27 @@ class Grid(Setting):
         return jnp.sum(u, axis=tuple(range(-self.ndim, 0))) * volume
 
 
+def axes_of(grid: Grid) -> list[Axis]:
+    """The axes of a grid, as objects."""
+    return [
+        axis_class(kind)(i, grid.ndim, grid.shape[i], grid.bounds[i][0], grid.spacing[i], kind)
+        for i, kind in enumerate(grid.boundary)
+    ]
+
+
+def cell_volume(grid: Grid) -> float:
+    """The volume of a cell, which is the same for all of them."""
+    return math.prod(axis.cell_volume() for axis in axes_of(grid))
+
+
 def mean(grid: Grid, u: jax.Array) -> jax.Array:
-    """The mean ∫ u / ∫ 1 of a field, or of each of a stack."""
+    """The mean ∫ u / ∫ 1 of a field, or of each of a stack. The equal cell volumes cancel."""
     return jnp.mean(quirks.unfused(u), axis=tuple(range(-grid.ndim, 0)))
 
 
 def nodes(grid: Grid) -> list[np.ndarray]:
     """The coordinates along each axis, in float64 on the host."""
-    axes = zip(grid.bounds, grid.spacing, grid.shape, grid.boundary, strict=True)
-    return [low + h * (np.arange(n) + (kind != "periodic") / 2) for (low, _), h, n, kind in axes]
+    return [axis.nodes() for axis in axes_of(grid)]
 
 
 def block_count(grid: Grid) -> int:
@@ -178,7 +160,7 @@ def in_cells(grid: Grid) -> tuple[Grid, float]:
 
 def spectral_and_free(grid: Grid) -> Grid:
     """The same nodes with true wavenumbers, and with walls that hold no value."""
-    boundary = tuple(kind if kind == "periodic" else "neumann" for kind in grid.boundary)
+    boundary = tuple(axis.no_flux_boundary for axis in axes_of(grid))
     return replaced(grid, boundary=boundary, laplacian="spectral")
 
 
@@ -204,11 +186,6 @@ def white_noise(grid: Grid, key: jax.Array, dtype: np.dtype | type) -> jax.Array
     return blocks.place(
         grid.sharding, jax.random.normal(key, grid.shape, dtype, out_sharding=explicit)
     )
-
-
-def along(axis: int, ndim: int, values: Vector) -> Vector:
-    """A vector, shaped to broadcast along one axis of a field."""
-    return values.reshape([-1 if other == axis else 1 for other in range(ndim)])
 
 
 def as_field(name: str, given: object, grid: Grid, *, leading_axes: bool = False) -> Array:
@@ -263,16 +240,3 @@ def _bounds_per_axis(bounds: Bounds, ndim: int) -> tuple[tuple[float, float], ..
     if not (np.isfinite(array).all() and (array[..., 0] < array[..., 1]).all()):
         raise ValueError(f"bounds must be finite with low < high, got {bounds!r}.")
     return tuple((low, high) for low, high in np.broadcast_to(array, (ndim, 2)).tolist())
-
-
-def boundary_per_axis(boundary: Any, ndim: int) -> tuple[Boundary, ...]:
-    kinds = tuple(boundary) if isinstance(boundary, list | tuple) else (boundary,) * ndim
-    if len(kinds) != ndim:
-        raise ValueError(f"boundary must be one value or {ndim} of them, got {boundary!r}.")
-    for kind in kinds:
-        named = isinstance(kind, str) and kind in ("periodic", "neumann")
-        if not (named or isinstance(kind, Dirichlet)):
-            raise ValueError(
-                f'boundary must be "periodic", "neumann" or Dirichlet(low, high), got {kind!r}.'
-            )
-    return kinds

@@ -6,13 +6,13 @@ from jax import lax
 
 from jaxstrang._base import Arrays
 from jaxstrang._space import blocks
-from jaxstrang._space.grid import Dirichlet, Grid
+from jaxstrang._space.axis import DirichletAxis, WalledAxis
+from jaxstrang._space.grid import Grid, axes_of
 
 
 def coupled_axes(grid: Grid) -> list[int]:
     """The axes along which diffusion does anything."""
-    axes = enumerate(zip(grid.shape, grid.boundary, strict=True))
-    return [axis for axis, (n, kind) in axes if n > 1 or isinstance(kind, Dirichlet)]
+    return [x.index for x in axes_of(grid) if x.size > 1 or isinstance(x, DirichletAxis)]
 
 
 def extend(grid: Grid, block: jax.Array, axis: int, width: int) -> jax.Array:
@@ -39,10 +39,9 @@ def _exchange(grid: Grid, axis: int, head: jax.Array, tail: jax.Array) -> Arrays
     mesh_axes = blocks.split_over(grid.sharding, grid.ndim)[axis]
     before = blocks.pass_along(grid.sharding, mesh_axes, tail, 1)
     after = blocks.pass_along(grid.sharding, mesh_axes, head, -1)
-    if grid.boundary[axis] == "periodic":
+    if not isinstance(walled := axes_of(grid)[axis], WalledAxis):
         return before, after
-    sign = 1 if grid.boundary[axis] == "neumann" else -1
-    mirrored = sign * jnp.flip(head, axis), sign * jnp.flip(tail, axis)
+    mirrored = walled.mirrored(head), walled.mirrored(tail)
     if not mesh_axes:
         return mirrored
     index, last = lax.axis_index(mesh_axes), blocks.part_count(grid.sharding, mesh_axes) - 1

@@ -5,22 +5,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxstrang._base.vectors import total
 from jaxstrang._space import blocks, halo
 from jaxstrang._space.grid import Grid
-from jaxstrang._space.modes import eigenvalues, from_modes, to_modes
-
-Multiplier = Callable[[list[jax.Array]], jax.Array]
+from jaxstrang._space.modes import Modes, eigenvalues, from_modes, scale_modes, to_modes
 
 
-def scale_modes(factor: jax.Array, modes: jax.Array) -> jax.Array:
-    """A real factor times coefficients that may be complex, and may be a stack."""
-    return lax.broadcast_to_rank(factor.astype(modes.dtype), modes.ndim) * modes
-
-
-def filter_modes(grid: Grid, u: jax.Array, multiplier: Multiplier) -> jax.Array:
+def filter_modes(grid: Grid, u: jax.Array, multiplier: Callable[[list[Modes]], Modes]) -> jax.Array:
     """Scale each mode of `u` by a function of the `eigenvalues`."""
     factor = multiplier(eigenvalues(grid, u.dtype))
     return from_modes(grid, scale_modes(factor, to_modes(grid, u)))

@@ -5,8 +5,6 @@ other axes whole in turn, by splitting the longest whole axis, the pivot, which 
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +16,8 @@ from jaxstrang._base import Number
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.vectors import total
 from jaxstrang._space import blocks
-from jaxstrang._space.grid import Grid, along, for_each_field
+from jaxstrang._space.axis import PeriodicAxis, inverse_transform, transform
+from jaxstrang._space.grid import Grid, axes_of, block_count, for_each_field
 
 Modes = jax.Array  # The coefficients of a field in the eigenbasis, or a factor for each of them.
 
@@ -51,83 +50,72 @@ class ModeFlow:
         return from_modes(self.grid, self.on_modes(to_modes(self.grid, u)))
 
     def on_modes(self, modes: jax.Array) -> jax.Array:
-        return lax.broadcast_to_rank(self.factors.astype(modes.dtype), modes.ndim) * modes
+        return scale_modes(self.factors, modes)
 
     def takes_stencil(self) -> bool:
         return False
 
 
-@dataclasses.dataclass(frozen=True)
+def scale_modes(factor: Modes, modes: Modes) -> Modes:
+    """A real factor times coefficients that may be complex, and may be a stack."""
+    return lax.broadcast_to_rank(factor.astype(modes.dtype), modes.ndim) * modes
+
+
 class _Layout:
-    whole: tuple[int, ...]
-    split: dict[int, blocks.MeshAxes]
-    halved: int | None  # The axis of the real FFT, which keeps half of the modes.
-    pivot: int
-    pivot_modes: int
-    padding: int
-    spec: P
+    """How a grid's modes are stored: which axis the real FFT halves, and which is the pivot."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.axes, over = axes_of(grid), blocks.split_over(grid.sharding, grid.ndim)
+        periodic = [axis for axis in self.axes if isinstance(axis, PeriodicAxis)]
+        # The real FFT must come first, so it takes a whole axis if there is one.
+        for last in ([axis for axis in periodic if not over[axis.index]] or periodic)[-1:]:
+            self.axes[last.index] = dataclasses.replace(last, halved=True)
+        self.whole = [axis for axis in self.axes if not over[axis.index]]
+        self.split = {axis: over[axis.index] for axis in self.axes if over[axis.index]}
+        self.counts = [len(axis.angles()) for axis in self.axes]
+        self.pivot = max((axis.index for axis in self.whole), key=self.counts.__getitem__)
+        padding = -self.counts[self.pivot] % block_count(grid)
+        self.padding = [(0, padding * (i == self.pivot)) for i in range(grid.ndim)]
+        self.spec = P(
+            *(sum(over, ()) or None if i == self.pivot else None for i in range(grid.ndim))
+        )
 
 
-@functools.lru_cache
-def _layout(grid: Grid) -> _Layout:
-    split = {a: over for a, over in enumerate(blocks.split_over(grid.sharding, grid.ndim)) if over}
-    whole = tuple(axis for axis in range(grid.ndim) if axis not in split)
-    periodic = _periodic(grid, whole) or _periodic(grid, tuple(split))
-    halved = periodic[-1] if periodic else None
-    counts = [n // 2 + 1 if axis == halved else n for axis, n in enumerate(grid.shape)]
-    pivot = max(whole, key=counts.__getitem__)
-    mesh_axes = sum(split.values(), ())
-    padding = -counts[pivot] % blocks.part_count(grid.sharding, mesh_axes)
-    spec = P(*((mesh_axes or None) if axis == pivot else None for axis in range(grid.ndim)))
-    return _Layout(whole, split, halved, pivot, counts[pivot], padding, spec)
-
-
-def to_modes(grid: Grid, u: jax.Array) -> jax.Array:
+def to_modes(grid: Grid, u: jax.Array) -> Modes:
     """The coefficients in the eigenbasis of a field, or of each of a stack."""
-    layout = _layout(grid)
+    layout, spec = _Layout(grid), blocks.field_spec(grid.sharding)
 
-    def transform(block: jax.Array) -> jax.Array:
-        block = _forward(grid, block, layout.whole)
-        widths = [(0, layout.padding * (axis == layout.pivot)) for axis in range(grid.ndim)]
-        block = jnp.pad(block, widths) if layout.padding else block
+    def of_block(block: jax.Array) -> Modes:
+        block = transform(layout.whole, block)
+        block = jnp.pad(block, layout.padding) if np.any(layout.padding) else block
         for axis, mesh_axes in layout.split.items():
-            block = lax.all_to_all(block, mesh_axes, layout.pivot, axis, tiled=True)
-        return _forward(grid, block, tuple(layout.split))
+            block = lax.all_to_all(block, mesh_axes, layout.pivot, axis.index, tiled=True)
+        return transform(list(layout.split), block)
 
-    spec = blocks.field_spec(grid.sharding)
-    return for_each_field(blocks.on_blocks(grid.sharding, transform, spec, layout.spec), grid, u)
+    return for_each_field(blocks.on_blocks(grid.sharding, of_block, spec, layout.spec), grid, u)
 
 
-def from_modes(grid: Grid, modes: jax.Array) -> jax.Array:
-    """The inverse of `to_modes`."""
-    layout = _layout(grid)
+def from_modes(grid: Grid, modes: Modes) -> jax.Array:
+    """The field with these coefficients: the inverse of `to_modes`."""
+    layout, spec = _Layout(grid), blocks.field_spec(grid.sharding)
 
-    def transform(block: jax.Array) -> jax.Array:
-        block = _backward(grid, block, tuple(layout.split))
+    def of_block(block: Modes) -> jax.Array:
+        block = inverse_transform(list(layout.split), block)
         for axis, mesh_axes in reversed(layout.split.items()):
-            block = lax.all_to_all(block, mesh_axes, axis, layout.pivot, tiled=True)
-        block = lax.slice_in_dim(block, 0, layout.pivot_modes, axis=layout.pivot)
-        return _backward(grid, block, layout.whole)
+            block = lax.all_to_all(block, mesh_axes, axis.index, layout.pivot, tiled=True)
+        block = lax.slice_in_dim(block, 0, layout.counts[layout.pivot], axis=layout.pivot)
+        return inverse_transform(layout.whole, block)
 
-    spec = blocks.field_spec(grid.sharding)
-    return for_each_field(
-        blocks.on_blocks(grid.sharding, transform, layout.spec, spec), grid, modes
-    )
+    return for_each_field(blocks.on_blocks(grid.sharding, of_block, layout.spec, spec), grid, modes)
 
 
-def eigenvalues(grid: Grid, dtype: np.dtype) -> list[jax.Array]:
-    """One array per axis. Their sum broadcasts to the eigenvalue of every mode."""
-    layout, per_axis = _layout(grid), []
-    for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
-        angle = 2 * np.pi * (np.fft.rfftfreq(n) if axis == layout.halved else np.fft.fftfreq(n))
-        if grid.boundary[axis] != "periodic":
-            numbers = np.arange(n) if grid.boundary[axis] == "neumann" else np.arange(n, 0, -1)
-            angle = np.pi / n * numbers
-        root = angle if grid.laplacian == "spectral" else 2 * np.sin(angle / 2)
-        values = np.pad(-((root / h) ** 2), (0, layout.padding * (axis == layout.pivot)), "edge")
-        shaped = jnp.asarray(along(axis, grid.ndim, values), dtype)
-        sharding = grid.sharding if axis == layout.pivot else None
-        per_axis.append(blocks.place(sharding, shaped, layout.spec))
+def eigenvalues(grid: Grid, dtype: np.dtype) -> list[Modes]:
+    """The eigenvalues of ∂²/∂x² along each axis. Their sum broadcasts to those of Δ."""
+    layout, per_axis = _Layout(grid), []
+    for axis, padding in zip(layout.axes, layout.padding, strict=True):
+        values = np.pad(axis.eigenvalues(grid.laplacian == "spectral"), padding, "edge")
+        sharding = grid.sharding if axis.index == layout.pivot else None
+        per_axis.append(blocks.place(sharding, jnp.asarray(axis.along(values), dtype), layout.spec))
     return per_axis
 
 
@@ -136,71 +124,8 @@ def squared_wavenumbers(grid: Grid, dtype: np.dtype) -> Modes:
     return -total(eigenvalues(grid, dtype))
 
 
-def on_modes(grid: Grid, waves: jax.Array) -> jax.Array:
-    """An even function of the wave numbers, from the order of an FFT to that of the modes.
-
-    Along an axis with Neumann walls, that FFT is of twice the length.
-    """
-    layout = _layout(grid)
-    counts = (n // 2 + 1 if axis == layout.halved else n for axis, n in enumerate(grid.shape))
-    widths = [(0, layout.padding * (axis == layout.pivot)) for axis in range(grid.ndim)]
-    kept = jnp.pad(waves[tuple(map(slice, counts))], widths, "edge")
+def from_fft_order(grid: Grid, symbol: jax.Array) -> Modes:
+    """An even function of k on the modes, from its values on the FFT of `Axis.one_period`."""
+    layout = _Layout(grid)
+    kept = jnp.pad(symbol[tuple(map(slice, layout.counts))], layout.padding, "edge")
     return blocks.place(grid.sharding, kept, layout.spec)
-
-
-def _periodic(grid: Grid, axes: tuple[int, ...]) -> list[int]:
-    return [axis for axis in axes if grid.boundary[axis] == "periodic"]
-
-
-def _forward(grid: Grid, block: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    periodic = _periodic(grid, axes)
-    for axis in (axis for axis in axes if axis not in periodic):
-        block = _along(_to_cosines, _alternate(grid, block, axis), axis)
-    if not periodic:
-        return block
-    return (jnp.fft.rfftn if _layout(grid).halved in axes else jnp.fft.fftn)(block, axes=periodic)
-
-
-def _backward(grid: Grid, block: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    if periodic := _periodic(grid, axes):
-        inverse = jnp.fft.irfftn if _layout(grid).halved in axes else jnp.fft.ifftn
-        block = inverse(block, [grid.shape[axis] for axis in periodic], periodic)
-    for axis in (axis for axis in axes if axis not in periodic):
-        block = _alternate(grid, _along(_from_cosines, block, axis), axis)
-    return block
-
-
-def _alternate(grid: Grid, block: jax.Array, axis: int) -> jax.Array:
-    """With every other sign flipped, the cosine transform is the sine transform reversed."""
-    if grid.boundary[axis] == "neumann":
-        return block
-    return block * along(axis, grid.ndim, (-1) ** np.arange(grid.shape[axis])).astype(block.dtype)
-
-
-def _along(transform: Callable[[jax.Array], jax.Array], block: jax.Array, axis: int) -> jax.Array:
-    """Apply a real transform of the last axis to another one."""
-    if jnp.iscomplexobj(block):
-        return lax.complex(*(_along(transform, part, axis) for part in (block.real, block.imag)))
-    return jnp.moveaxis(transform(jnp.moveaxis(block, axis, -1)), -1, axis)
-
-
-def _to_cosines(x: jax.Array) -> jax.Array:
-    """Makhoul's cosine transform, by one real FFT. JAX's own is several times slower."""
-    n = x.shape[-1]
-    folded = jnp.concatenate([x[..., ::2], jnp.flip(x[..., 1::2], -1)], -1)
-    waves = _turned(jnp.fft.rfft(folded), -0.5 / n)
-    return jnp.concatenate([waves.real, -waves.imag[..., (n - 1) // 2 : 0 : -1]], -1)
-
-
-def _from_cosines(x: jax.Array) -> jax.Array:
-    n = x.shape[-1]
-    sines = jnp.concatenate([jnp.zeros_like(x[..., :1]), -x[..., : (n - 1) // 2 : -1]], -1)
-    folded = jnp.fft.irfft(_turned(lax.complex(x[..., : n // 2 + 1], sines), 0.5 / n), n)
-    halves = [part[..., : (n + 1) // 2] for part in (folded, jnp.flip(folded, -1))]
-    return jnp.stack(halves, -1).reshape(*x.shape[:-1], -1)[..., :n]
-
-
-def _turned(waves: jax.Array, half_turns: float) -> jax.Array:
-    """Wave number k along the last axis, turned by k times this."""
-    turns = np.exp(1j * np.pi * half_turns * np.arange(waves.shape[-1]))
-    return waves * along(waves.ndim - 1, waves.ndim, turns).astype(waves.dtype)

@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 
 import jax
@@ -15,10 +14,9 @@ from jax.typing import ArrayLike
 from jaxstrang._base import Bool, checks
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.settings import Parameters
-from jaxstrang._base.vectors import total
 from jaxstrang._space import walls
-from jaxstrang._space.grid import Grid, jit_on_grid
-from jaxstrang._space.modes import eigenvalues, on_modes
+from jaxstrang._space.grid import Grid, cell_volume, jit_on_grid
+from jaxstrang._space.modes import from_fft_order, squared_wavenumbers
 from jaxstrang._tracing.functions import TracedFunction, as_partial, at_every_point, trace_pointwise
 
 
@@ -124,7 +122,7 @@ class Kernel(Operator):
 
 @jit_on_grid
 def _of_symbol(function: TracedFunction, grid: Grid, zero: jax.Array) -> tuple[jax.Array, Bool]:
-    k2 = -total(eigenvalues(grid, zero.dtype))
+    k2 = squared_wavenumbers(grid, zero.dtype)
     stand_in = min(grid.spacing) ** -2
     values = at_every_point(function, jnp.where(k2 > 0, k2, stand_in)).astype(zero.dtype)
     values = jnp.where(k2 > 0, values, _where_finite(function, zero))
@@ -153,14 +151,14 @@ def _of_kernel(
     function: TracedFunction, grid: Grid, zero: jax.Array
 ) -> tuple[jax.Array, Bool, Bool]:
     # With its mirror image, an axis with walls is a periodic one of twice the length.
-    walled = [axis for axis, kind in enumerate(grid.boundary) if kind != "periodic"]
+    walled = [axis for axis in range(grid.ndim) if axis not in walls.periodic_axes(grid)]
     periods = [n * (1 + (axis in walled)) for axis, n in enumerate(grid.shape)]
     steps = [jnp.arange(-(n // 2), n // 2 + 1, dtype=zero.dtype) for n in periods]
     counts = jnp.meshgrid(*steps, indexing="ij")
     away = functools.reduce(jnp.logical_or, (count != 0 for count in counts))
     offsets = (jnp.where(away, count, 1) * h for count, h in zip(counts, grid.spacing, strict=True))
     weights = jnp.where(away, at_every_point(function, *offsets).astype(zero.dtype), 0)
-    weights *= math.prod(grid.spacing)
+    weights *= cell_volume(grid)
 
     signed = ((weights >= 0) & (weights < np.inf)).all()
     mirrored = (jnp.flip(weights, axes) for axes in (None, *walled))
@@ -171,4 +169,4 @@ def _of_kernel(
             weights = jnp.concatenate([(first + last) / 2, rest], axis)
     waves = jnp.fft.fftn(jnp.fft.ifftshift(weights)).real
     gaps = waves[(0,) * grid.ndim] - waves
-    return on_modes(grid, jnp.where(gaps < 0, 0, gaps)), signed, even
+    return from_fft_order(grid, jnp.where(gaps < 0, 0, gaps)), signed, even

@@ -13,17 +13,18 @@ import numpy as np
 
 from jaxstrang._base import Number
 from jaxstrang._base.vectors import total
-from jaxstrang._space.grid import Dirichlet, Grid, coordinates
+from jaxstrang._space.axis import Dirichlet, DirichletAxis, PeriodicAxis
+from jaxstrang._space.grid import Grid, axes_of, coordinates
 from jaxstrang._space.laplacian import filter_modes
 
 
 def periodic_axes(grid: Grid) -> list[int]:
     """The axes that have no walls."""
-    return [axis for axis, kind in enumerate(grid.boundary) if kind == "periodic"]
+    return [axis.index for axis in axes_of(grid) if isinstance(axis, PeriodicAxis)]
 
 
 def dirichlet_axes(grid: Grid) -> dict[int, Dirichlet]:
-    return {axis: kind for axis, kind in enumerate(grid.boundary) if isinstance(kind, Dirichlet)}
+    return {axis.index: axis.boundary for axis in axes_of(grid) if isinstance(axis, DirichletAxis)}
 
 
 def refuse_dirichlet(grid: Grid, who: str) -> None:
