@@ -14,7 +14,6 @@ from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._numerics.derivatives import sparse_jvp
 from jaxstrang._potentials.integrated_flow import integrated_flow
 from jaxstrang._potentials.protocol import AsField, Pointwise, Potential, relative_width
-from jaxstrang._potentials.reaction import ExactFlow, Reaction
 from jaxstrang._tracing.functions import as_partial, at_every_point, trace_pointwise
 
 
@@ -86,9 +85,6 @@ class _Differentiated(Pointwise):
 
     def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         return integrated_flow(self, tau, v, tol)
-
-    def reaction(self, asked: Reaction | None) -> Reaction:
-        return asked or ExactFlow()
 
     def growth_rate(self) -> Number:
         return self._surveyed(0)

@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 from jaxstrang._base import checks
 from jaxstrang._base.pytree import pytree
 from jaxstrang._potentials.protocol import AsField, Pointwise, Potential
-from jaxstrang._potentials.reaction import ExactFlow, Reaction, ReactionMap
 
 
 @pytree()
@@ -35,6 +34,8 @@ class DoubleWell(Potential):
 
 @pytree()
 class _Quartic(Pointwise):
+    has_closed_form = True
+
     def force(self, u: jax.Array) -> jax.Array:
         return u - u**3
 
@@ -51,17 +52,10 @@ class _Quartic(Pointwise):
         # XLA turns v/√x into a reciprocal root, which it does not vectorise in float64.
         return v * (jnp.sqrt(square) / square)
 
-    def reaction(self, asked: Reaction | None) -> Reaction:
-        return _ClosedForm(tabulate=False) if isinstance(asked, ExactFlow | None) else asked
-
-
-class _ClosedForm(ExactFlow):
-    _can_fail = False
-
-    def _modified_density(self, react: ReactionMap, z: jax.Array) -> jax.Array:
-        decay, rise = _factors(react.tau)
-        bend = z**2 / (decay + jnp.sqrt(decay**2 + rise * z**2))  # Free of cancellation.
-        return rise / (2 * react.tau) * bend * (bend - 2 / (1 + decay)) + 0.25
+    def modified_density(self, tau: jax.Array, z: jax.Array) -> jax.Array:
+        decay, rise = _factors(tau)
+        q = z**2 / (decay + jnp.sqrt(decay**2 + rise * z**2))  # Free of cancellation.
+        return rise / (2 * tau) * q * (q - 2 / (1 + decay)) + 0.25
 
 
 def _factors(tau: jax.Array) -> tuple[jax.Array, jax.Array]:

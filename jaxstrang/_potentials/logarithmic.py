@@ -16,8 +16,6 @@ from jaxstrang._numerics.newton import newton
 from jaxstrang._potentials.logarithmic_flow import knee_of_flow, logarithmic_flow
 from jaxstrang._potentials.pieces import GradedPieces, KneePieces, Pieces
 from jaxstrang._potentials.protocol import AsField, Pointwise, Potential, relative_width
-from jaxstrang._potentials.prrk import PRRK
-from jaxstrang._potentials.reaction import Reaction
 
 # How far past ±1, in units of the machine epsilon, is put down to round-off.
 _ROUND_OFF = 8
@@ -93,6 +91,7 @@ class Logarithmic(Potential):
 class _FloryHuggins(Pointwise):
     potential: Logarithmic
     has_few_parameters = True
+    defaults_to_prrk = True
 
     def force(self, u: jax.Array) -> jax.Array:
         return self.potential.theta_c * u - self.potential.theta * jnp.arctanh(u)
@@ -128,9 +127,6 @@ class _FloryHuggins(Pointwise):
         goal = _phase_angle(jnp.where(separate, theta, theta_c), theta_c)
         flow = pointwise_derivatives(functools.partial(logarithmic_flow, tol=tol))
         return flow(goal, theta / theta_c - 1, theta_c * tau, v)
-
-    def reaction(self, asked: Reaction | None) -> Reaction:
-        return asked or PRRK()
 
     def solve_stage(self, c: jax.Array, r: jax.Array, tol: float, iterations: int) -> jax.Array:
         # In w = artanh u the stage is A tanh w + B w = r, which has no singularity to step over.
@@ -178,10 +174,9 @@ class _FloryHuggins(Pointwise):
     def span(self) -> tuple[float, float]:
         return -1.0, 1.0
 
-    def pieces(self, dtype: np.dtype) -> Pieces:
-        return GradedPieces(dtype)
-
-    def pieces_for_exact_flow(self, tau: jax.Array) -> Pieces:
+    def pieces(self, tau: jax.Array, exact: bool) -> Pieces:
+        if not exact:
+            return GradedPieces(tau.dtype)
         theta, theta_c = map(jnp.asarray, (self.potential.theta, self.potential.theta_c))
         phase = jnp.tanh(_phase_angle(theta, theta_c))
         return KneePieces(tau.dtype, knee_of_flow(phase, theta / theta_c, theta_c * tau))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,6 @@ from jaxstrang._base.pytree import pytree
 from jaxstrang._base.settings import Parameters
 from jaxstrang._numerics.newton import newton
 from jaxstrang._potentials.pieces import Pieces, even_pieces
-
-if TYPE_CHECKING:
-    from jaxstrang._potentials.reaction import Reaction
 
 AsField = Callable[[str, Array], Array]  # Checks and places a named parameter that varies in space.
 
@@ -102,6 +99,8 @@ class Pointwise(Bulk):
     potential: Potential
     has_odd_force = True
     has_few_parameters: ClassVar[bool] = False  # Then each can have a table of derivatives.
+    has_closed_form: ClassVar[bool] = False  # Of `exact_flow`, and then of `modified_density`.
+    defaults_to_prrk: ClassVar[bool] = False  # Otherwise the default reaction is the exact flow.
 
     def density(self, u: jax.Array) -> jax.Array:
         return self.potential.density(u)
@@ -118,9 +117,9 @@ class Pointwise(Bulk):
     def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         """u(τ), where u′ = g(u) and u(0) = v; NaN where that cannot be had within `tol`."""
 
-    @abc.abstractmethod
-    def reaction(self, asked: "Reaction | None") -> "Reaction":
-        """How to compute that flow, given what the method asks for."""
+    def modified_density(self, tau: jax.Array, z: jax.Array) -> jax.Array:
+        """The modified potential F̃(z) of the exact flow over τ, if it `has_closed_form`."""
+        raise NotImplementedError
 
     def solve_stage(self, c: jax.Array, r: jax.Array, tol: float, iterations: int) -> jax.Array:
         """The u with u − c·g(u) = r at every point, or NaN. It is unique if c·g′ < 1 throughout."""
@@ -143,7 +142,7 @@ class Pointwise(Bulk):
         return jnp.where(least > 0, least, 0)
 
     def in_own_units(self) -> tuple["Pointwise", Number]:
-        """F divided by a number near its `curvature_scale`, where its form allows; and that number."""
+        """F/c and c, for a number c near the `curvature_scale`; c = 1 if F cannot be rescaled."""
         return self, 1.0
 
     def probe(self) -> list[PyTree] | None:
@@ -160,12 +159,9 @@ class Pointwise(Bulk):
         low, high = (jnp.asarray(end, dtype) for end in self.span())
         return low + (high - low) * np.linspace(-margin, 1 + margin, count, dtype=low.dtype)
 
-    def pieces(self, dtype: np.dtype) -> Pieces:
-        """How a table of a flow divides the values of u."""
-        return even_pieces(*checks.cast(self.span(), dtype))
-
-    def pieces_for_exact_flow(self, tau: jax.Array) -> Pieces:
-        return self.pieces(tau.dtype)
+    def pieces(self, tau: jax.Array, exact: bool) -> Pieces:
+        """The pieces on which to tabulate a flow over τ: the `exact` one, or an approximation."""
+        return even_pieces(*checks.cast(self.span(), tau.dtype))
 
 
 def relative_width(gap: Array, barrier: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxstrang._base import Arrays, checks
 from jaxstrang._base.pytree import assign, pytree
 from jaxstrang._potentials.protocol import Pointwise
-from jaxstrang._potentials.reaction import Reaction
+from jaxstrang._potentials.reaction import ExactFlow, Reaction
 
 
 @pytree("a", "tol", "max_iterations", "tabulate", kw_only=True)
@@ -59,3 +59,8 @@ class PRRK(Reaction):
 
         second, first = lax.fori_loop(0, 2, stage, (jnp.zeros_like(v),) * 2)
         return v + (first + second) / 2
+
+
+def reaction_for(bulk: Pointwise, asked: Reaction | None) -> Reaction:
+    """The reaction that a method asks for, or else the potential's default."""
+    return asked or (PRRK() if bulk.defaults_to_prrk else ExactFlow())

@@ -7,13 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import checks
-from jaxstrang._base.pytree import assign, pytree, replaced
+from jaxstrang._base.pytree import assign, pytree
 from jaxstrang._base.settings import Setting
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._potentials.modified_potential import by_quadrature
-from jaxstrang._potentials.pieces import Pieces
 from jaxstrang._potentials.protocol import Pointwise
-from jaxstrang._potentials.table import Table, look_up, tabulate
 
 _DEFAULT_TOL = {"float32": 1e-6, "float64": 1e-12}
 
@@ -23,7 +21,6 @@ class Reaction(Setting, abc.ABC):
 
     tol: float | None
     tabulate: bool
-    _can_fail = True
 
     def __post_init__(self) -> None:
         checks.require_choice("tabulate", self.tabulate, (True, False))
@@ -33,12 +30,6 @@ class Reaction(Setting, abc.ABC):
     @abc.abstractmethod
     def _map(self, bulk: Pointwise, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         """The flow over a time `tau`, at every point. NaN where it misses `tol`."""
-
-    def _pieces(self, bulk: Pointwise, tau: jax.Array) -> Pieces:
-        return bulk.pieces(tau.dtype)
-
-    def _modified_density(self, react: "ReactionMap", z: jax.Array) -> jax.Array:
-        return by_quadrature(react.bulk, react.tau, lambda v: react(v)[0], z)
 
 
 def tolerance(reaction: Reaction, dtype: np.dtype) -> float:
@@ -71,10 +62,7 @@ class ExactFlow(Reaction):
 
     def _map(self, bulk: Pointwise, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         u = bulk.exact_flow(tau, v, tol)
-        return u if tol >= np.finfo(v.dtype).eps else nan_unless(False, u)
-
-    def _pieces(self, bulk: Pointwise, tau: jax.Array) -> Pieces:
-        return bulk.pieces_for_exact_flow(tau)
+        return u if bulk.has_closed_form or tol >= np.finfo(v.dtype).eps else nan_unless(False, u)
 
 
 @pytree("reaction")
@@ -84,13 +72,10 @@ class ReactionMap:
     reaction: Reaction
     bulk: Pointwise
     tau: jax.Array
-    table: Table | None = None
 
     def __call__(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if self.table is not None:
-            return look_up(self.table, replaced(self, table=None), v)
         u = self.pointwise(v)
-        missed = ~jnp.isfinite(u) & jnp.isfinite(v) if self.reaction._can_fail else False
+        missed = False if self.is_closed_form() else ~jnp.isfinite(u) & jnp.isfinite(v)
         return u, ~jnp.any(missed)
 
     @jax.jit
@@ -102,20 +87,11 @@ class ReactionMap:
     def tol(self) -> float:
         return tolerance(self.reaction, self.tau.dtype)
 
-    def pieces(self) -> Pieces:
-        return self.reaction._pieces(self.bulk, self.tau)
-
     def modified_density(self, z: jax.Array) -> jax.Array:
         """F̃(z), where F̃′ = (z − S z)/τ, and F̃ = F in the middle of the potential's bounds."""
-        return self.reaction._modified_density(self, z)
+        if self.is_closed_form():
+            return self.bulk.modified_density(self.tau, z)
+        return by_quadrature(self.bulk, self.tau, lambda v: self(v)[0], z)
 
-
-def reaction_for(bulk: Pointwise, asked: Reaction | None) -> Reaction:
-    """The way to compute a potential's reaction, given what the method asks for."""
-    return bulk.reaction(asked)
-
-
-def tabulated(react: ReactionMap) -> ReactionMap:
-    """The same map with a table, if it may have one."""
-    allowed = react.reaction.tabulate and not react.bulk.varies_in_space()
-    return replaced(react, table=tabulate(react)) if allowed else react
+    def is_closed_form(self) -> bool:
+        return self.bulk.has_closed_form and isinstance(self.reaction, ExactFlow)

@@ -4,7 +4,6 @@ Each solve evaluates the force hundreds of times, which is slow if that is a net
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +13,13 @@ from jax import lax
 from jaxstrang._base import Number, PyTree
 from jaxstrang._numerics.batching import batch_any
 from jaxstrang._numerics.derivatives import nudge, sparse_jvp
-
-if TYPE_CHECKING:
-    from jaxstrang._potentials.reaction import ReactionMap
+from jaxstrang._potentials.reaction import ReactionMap
 
 _NODES = 128  # The number of points in a table is a multiple of it.
 _ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
 
 
-def sampled(
-    react: "ReactionMap", points: jax.Array, allowed: Number, slope_tol: float
-) -> jax.Array:
+def sampled(react: ReactionMap, points: jax.Array, allowed: Number, slope_tol: float) -> jax.Array:
     """S v − v, to the `allowed` error; and below it, if the bulk has a probe, ∂S along that.
 
     One Chebyshev series serves all the points, if such a series follows both the map and the force.
@@ -34,7 +29,7 @@ def sampled(
     middle, half = (flat.max() + flat.min()) / 2, (flat.max() - flat.min()) / 2
     nodes, places = middle + half * np.cos(_ANGLES).astype(flat.dtype), (flat - middle) / half
 
-    def with_probe(function: Callable[["ReactionMap"], jax.Array], of: "ReactionMap") -> jax.Array:
+    def with_probe(function: Callable[[ReactionMap], jax.Array], of: ReactionMap) -> jax.Array:
         moved = [] if probe is None else [sparse_jvp(function, (frozen,), [*probe, False])[1]]
         return jnp.stack([function(of), *moved])
 

@@ -7,7 +7,6 @@ own, and higher ones come from the pointwise map.
 
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +20,8 @@ from jaxstrang._base.quirks import shielded
 from jaxstrang._base.vectors import total
 from jaxstrang._numerics.derivatives import moving_leaves, sparse_jvp
 from jaxstrang._potentials.pieces import DEGREE, EvenPieces, Pieces
+from jaxstrang._potentials.reaction import ExactFlow, ReactionMap
 from jaxstrang._potentials.sampling import sampled
-
-if TYPE_CHECKING:
-    from jaxstrang._potentials.reaction import ReactionMap
 
 _LAST_PLACE = 0.999  # Not 1, which in an odd map's last piece is v = 0.
 # On a field with fewer points than this, one use does not repay the building of a table.
@@ -42,15 +39,35 @@ class Table:
     slope_gaps: jax.Array
 
 
+@pytree("reaction")
+class TabulatedMap(ReactionMap):
+    """A reaction's map that reads S v from a table, and solves for it if the table misses v."""
+
+    table: Table
+
+    def __call__(self, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        table, react = self.table, ReactionMap(self.reaction, self.bulk, self.tau)
+        if not table.slopes:
+            return _look_up(table, react, v)
+        return shielded(lambda: _look_up_with_slopes(table, react, v), (react, v))
+
+
+def tabulated(react: ReactionMap) -> ReactionMap:
+    """The map with a table, if its reaction allows one and one can serve."""
+    if not react.reaction.tabulate or react.is_closed_form() or react.bulk.varies_in_space():
+        return react
+    return TabulatedMap(react.reaction, react.bulk, react.tau, _tabulate(react))
+
+
 def slope_tolerance(tol: float) -> float:
     """The relative error allowed in a derivative, where `tol` is that in a value."""
     return tol ** (2 / 3)
 
 
-def tabulate(react: "ReactionMap") -> Table:
+def _tabulate(react: ReactionMap) -> Table:
     """Build the table, and find out where it meets the map's tolerances."""
     frozen = lax.stop_gradient(react)
-    pieces = frozen.pieces()
+    pieces = frozen.bulk.pieces(frozen.tau, exact=isinstance(react.reaction, ExactFlow))
     points = pieces.points(_places(pieces.nodes[react.tau.dtype.name]))
     unit, size = pieces.scales(points)
 
@@ -85,14 +102,7 @@ def tabulate(react: "ReactionMap") -> Table:
     return Table(pieces, pieces.gaps(usable), change, slopes, pieces.gaps(usable & smooth))
 
 
-def look_up(table: Table, react: "ReactionMap", v: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """S v and whether it succeeded: from the table if that covers v, else from `react`."""
-    if not table.slopes:
-        return _look_up(table, react, v)
-    return shielded(lambda: _look_up_with_slopes(table, react, v), (react, v))
-
-
-def _look_up(table: Table, react: "ReactionMap", v: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _look_up(table: Table, react: ReactionMap, v: jax.Array) -> tuple[jax.Array, jax.Array]:
     def from_table() -> tuple[jax.Array, jax.Array]:
         w = react.bulk.confine(v)  # Here it shares a pass over the field with the look-up.
         change = _evaluate(table.change, *table.pieces.locate(w))
@@ -117,7 +127,7 @@ def _look_up_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _slopes(
-    which: Sequence[int], table: Table, react: "ReactionMap", v: jax.Array
+    which: Sequence[int], table: Table, react: ReactionMap, v: jax.Array
 ) -> list[jax.Array]:
     def from_table() -> list[jax.Array]:
         w, passed_on = jax.jvp(react.bulk.confine, (v,), (jnp.ones_like(v),))
@@ -134,7 +144,7 @@ def _slopes_jvp(which: Sequence[int], primals: PyTree, tangents: PyTree) -> PyTr
     return sparse_jvp(functools.partial(_pointwise_slopes, which), primals[1:], tangents[1:])
 
 
-def _pointwise_slopes(which: Sequence[int], react: "ReactionMap", v: jax.Array) -> list[jax.Array]:
+def _pointwise_slopes(which: Sequence[int], react: ReactionMap, v: jax.Array) -> list[jax.Array]:
     """The partial derivatives of S in the chosen leaves of (react, v)."""
     leaves, tree = jax.tree.flatten((react, v))
     _, linear = jax.linearize(type(react).pointwise, react, v)
