@@ -10,13 +10,14 @@ from collections.abc import Sequence
 import jax
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Arrays, Bool, Number, checks
+from jaxstrang._base import Arrays, Bool, PyTree, checks
 from jaxstrang._base.pytree import replaced
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space import laplacian as modal
 from jaxstrang._space import walls
-from jaxstrang._space.derivative import derivative
+from jaxstrang._space.flux import derivative
 from jaxstrang._space.grid import Grid, as_field, axes_of, for_each_field, in_cells, jit_on_grid
+from jaxstrang._space.modes import Modes
 from jaxstrang._space.operators import Operator, on_harmonic, spectrum
 
 __all__ = ["apply", "divergence", "gradient", "laplacian"]
@@ -128,12 +129,10 @@ def _laplacian(grid: Grid, u: jax.Array) -> jax.Array:
 
 
 @jit_on_grid
-def _apply(
-    grid: Grid, values: jax.Array, sound: Bool, held: tuple[Number, Number], u: jax.Array
-) -> jax.Array:
-    before, after = (share * walls.lifting(in_cells(grid)[0], u.dtype) for share in held)
+def _apply(grid: Grid, symbol: Modes, valid: Bool, factors: PyTree, u: jax.Array) -> jax.Array:
+    before, after = (factor * walls.lifting(in_cells(grid)[0], u.dtype) for factor in factors)
 
     def of_field(u: jax.Array) -> jax.Array:
-        return modal.filter_modes(grid, u - before, lambda _: values) + after
+        return modal.filter_modes(grid, u - before, lambda _: symbol) + after
 
-    return nan_unless(sound, for_each_field(of_field, grid, u))
+    return nan_unless(valid, for_each_field(of_field, grid, u))

@@ -28,7 +28,6 @@ from jaxstrang._space.grid import (
     spectral_and_free,
 )
 from jaxstrang._space.laplacian import filter_modes
-from jaxstrang._space.regions import region_sizes
 
 __all__ = [
     "domain_size",
@@ -159,7 +158,7 @@ def droplet_sizes(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) ->
         raise ValueError(f"u has shape {indicator.shape}, but must be one field of {grid.shape}.")
     if np.isnan(indicator).any():
         raise ValueError("u holds NaN, which could join droplets or part them. Fill it in first.")
-    return region_sizes(grid, np.asarray(indicator) > 0.5) * cell_volume(grid)
+    return _region_sizes(grid, np.asarray(indicator) > 0.5) * cell_volume(grid)
 
 
 def _indicator(grid: Grid, u: ArrayLike, phases: _Phases) -> jax.Array:
@@ -242,7 +241,7 @@ def _structure_factor(grid: Grid, u: jax.Array) -> tuple[jax.Array, jax.Array]:
 @_gathered
 def _droplet_count(grid: Grid, indicator: jax.Array) -> jax.Array:
     def count(inside: np.ndarray) -> np.ndarray:
-        return np.array(len(region_sizes(grid, inside)), np.int32)
+        return np.array(len(_region_sizes(grid, inside)), np.int32)
 
     def of_field(share: jax.Array) -> jax.Array:
         result = jax.ShapeDtypeStruct((), np.int32)
@@ -250,3 +249,18 @@ def _droplet_count(grid: Grid, indicator: jax.Array) -> jax.Array:
         return nan_unless(~jnp.isnan(share).any(), found.astype(share.dtype))
 
     return for_each_field(of_field, grid, indicator)
+
+
+def _region_sizes(grid: Grid, inside: np.ndarray) -> np.ndarray:
+    """How many cells each has, largest first. Faces join cells, across periodic edges too."""
+    from scipy import ndimage, sparse
+
+    labels, count = ndimage.label(np.asarray(inside))
+    faces = [
+        np.moveaxis(labels, axis, 0)[[0, -1]].reshape(2, -1) for axis in walls.periodic_axes(grid)
+    ]
+    pairs = np.concatenate([np.zeros((2, 0), labels.dtype), *faces], axis=1)
+    pairs = pairs[:, pairs.all(axis=0)] - 1
+    links = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(count, count))
+    _, whole = sparse.csgraph.connected_components(links, directed=False)
+    return -np.sort(-np.bincount(whole[labels[labels > 0] - 1]))

@@ -23,9 +23,8 @@ def bounded_jit(function: Callable[..., T], static_argnums: Sequence[int] = ()) 
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> T:
-        leaves, tree = jax.tree.flatten(
-            [x for i, x in enumerate(arguments) if i not in static_argnums]
-        )
+        dynamic = [x for i, x in enumerate(arguments) if i not in static_argnums]
+        leaves, tree = jax.tree.flatten(dynamic)
         types = ((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
         return compiled((tree, *types, *(arguments[i] for i in static_argnums)))(*arguments)
 

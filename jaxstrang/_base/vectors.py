@@ -61,9 +61,5 @@ def dots(stack: PyTree, x: PyTree) -> jax.Array:
 
 
 def combined(weights: jax.Array, stack: T) -> T:
-    """The weighted sum of a stack."""
-
-    def of_leaf(rows: jax.Array) -> jax.Array:
-        return total(weights[i] * rows[i] for i in range(len(rows)))
-
-    return jax.tree.map(of_leaf, stack)
+    """The linear combination Σ wᵢ xᵢ of the vectors of a stack."""
+    return jax.tree.map(lambda x: total(weights[i] * x[i] for i in range(len(x))), stack)

@@ -21,10 +21,6 @@ _WIDEST_LEVEL = 128
 _checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)  # Needless within a loop.
 
 
-def _identity(carry: T) -> T:
-    return carry
-
-
 def saved_for_reverse(value: jax.Array) -> jax.Array:
     """Mark what reverse mode should store of a step. All else is recomputed from that."""
     return checkpoint_name(value, "kept")
@@ -74,7 +70,7 @@ def checkpointed_while(
     carry: T,
     most: int,
     streams: Sequence[Stream] = (),
-    watch: Callable[[T], T] = _identity,
+    watch: Callable[[T], T] = lambda carry: carry,
 ) -> tuple[T, list[PyTree]]:
     """Apply `body`, which also gives a row of each stream, while `unfinished`: up to `most` times.
 
@@ -113,6 +109,6 @@ def checkpointed_while(
 
     nested: _Block = block
     for level in range(depth - 1):
-        nested = repeated(nested, width**level, width, _identity)
+        nested = repeated(nested, width**level, width, lambda carry: carry)
     size = width ** (depth - 1)
     return repeated(nested, size, -(-most // size), watch)(carry)

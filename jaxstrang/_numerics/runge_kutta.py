@@ -109,7 +109,5 @@ def _step(rate: Rate, t: Time, u: State, dt: jax.Array) -> tuple[State, State]:
         return (change, sums), None
 
     zero = jax.tree.map(jnp.zeros_like, u)
-    (_, (whole, aside, error)), _ = lax.scan(
-        stage, (zero, [zero] * 3), jnp.array(_STAGES, dt.dtype)
-    )
-    return plus(u, whole), plus(error, scaled(16 / 3 * dt, rate(t + 0.75 * dt, plus(u, aside))))
+    change, fifth, error = lax.scan(stage, (zero, [zero] * 3), jnp.array(_STAGES, dt.dtype))[0][1]
+    return plus(u, change), plus(error, scaled(16 / 3 * dt, rate(t + 0.75 * dt, plus(u, fifth))))

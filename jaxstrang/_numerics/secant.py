@@ -1,22 +1,18 @@
 """The root of a rising function of one number."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Arrays, Number
 from jaxstrang._base.quirks import shielded
-from jaxstrang._numerics.newton import divide
-
-Scalar = Callable[[jax.Array], jax.Array]
+from jaxstrang._numerics.newton import Elementwise, divide
 
 _MOST_ROUNDS = 150
 
 
 def secant(
-    function: Scalar, start: jax.Array, slope: Number, ends: tuple[float, float], tol: Number = 0.0
+    f: Elementwise, start: jax.Array, slope: Number, ends: tuple[float, float], tol: Number = 0.0
 ) -> jax.Array:
     """The root between `ends`, by secants that give way to bisection. Its derivatives are implicit.
 
@@ -26,10 +22,10 @@ def secant(
     eps = float(jnp.finfo(start.dtype).eps)
     start, slope, tol = lax.stop_gradient((start, jnp.asarray(slope, start.dtype), tol))
 
-    def iterate(function: Scalar, start: jax.Array) -> jax.Array:
+    def iterate(f: Elementwise, start: jax.Array) -> jax.Array:
         def improve(carry: Arrays) -> Arrays:
             x, last, before, low, high, count, _ = carry
-            value = function(x)
+            value = f(x)
             low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
             guess = x - value / jnp.where(count > 0, (value - before) / (x - last), slope)
             sound = (low < guess) & (guess < high) & ((count < 3) | (2 * abs(value) < abs(before)))
@@ -45,4 +41,4 @@ def secant(
         first: Arrays = start, start, one, low, high, jnp.int32(0), jnp.array(False)
         return lax.while_loop(lambda c: ~c[6] & (c[5] < _MOST_ROUNDS), improve, first)[0]
 
-    return shielded(lambda: lax.custom_root(function, start, iterate, divide), (start, slope))
+    return shielded(lambda: lax.custom_root(f, start, iterate, divide), (start, slope))

@@ -86,15 +86,10 @@ def _extrapolate(bulk: Pointwise, u: jax.Array, length: jax.Array) -> Arrays:
     best, next_best = extrapolation_weights(_COUNTS), extrapolation_weights(_COUNTS[1:])
     # Gragg's smoothing also samples g at the end of the step, where a kink could hide.
     smoothing = {-2: 0.25, -1: 0.5, 0: 0.25}
-    plan = [
-        (
-            1 / n,
-            j == 0,
-            *(smoothing.get(j - n, 0) * w for w in (best[n], best[n] - next_best.get(n, 0))),
-        )
-        for n in _COUNTS
-        for j in range(n + 1)
-    ]
+    plan = []
+    for n in _COUNTS:
+        weights = np.array([best[n], best[n] - next_best.get(n, 0)])  # In the result and the error.
+        plan += [(1 / n, j == 0, *smoothing.get(j - n, 0) * weights) for j in range(n + 1)]
 
     def substep(carry: Arrays, item: jax.Array) -> tuple[Arrays, None]:
         (before, now, change, error), (share, first, weight, gap) = carry, item

@@ -5,15 +5,16 @@ import abc
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxstrang._base import checks
 from jaxstrang._base.pytree import assign, pytree
 from jaxstrang._base.settings import Setting
 from jaxstrang._numerics.derivatives import nan_unless
-from jaxstrang._potentials.modified_potential import by_quadrature
 from jaxstrang._potentials.protocol import Pointwise
 
 _DEFAULT_TOL = {"float32": 1e-6, "float64": 1e-12}
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 class Reaction(Setting, abc.ABC):
@@ -91,7 +92,46 @@ class ReactionMap:
         """F̃(z), where F̃′ = (z − S z)/τ, and F̃ = F in the middle of the potential's bounds."""
         if self.is_closed_form():
             return self.bulk.modified_density(self.tau, z)
-        return by_quadrature(self.bulk, self.tau, lambda v: self(v)[0], z)
+        return _by_quadrature(self, z)
 
     def is_closed_form(self) -> bool:
         return self.bulk.has_closed_form and isinstance(self.reaction, ExactFlow)
+
+
+def _by_quadrature(react: ReactionMap, z: jax.Array) -> jax.Array:
+    """F̃(z), with F̃ = F in the middle of the potential's bounds."""
+    bulk, tau = react.bulk, react.tau
+
+    def integral(start: jax.Array, stop: jax.Array) -> jax.Array:
+        def add_node(total: jax.Array, rule: np.ndarray) -> tuple[jax.Array, None]:
+            point = start + (stop - start) * rule[0]
+            return total + rule[1] * (point - react(point)[0]), None
+
+        rules = np.stack([(_NODES + 1) / 2, _WEIGHTS / 2], axis=1).astype(z.dtype)
+        return lax.scan(add_node, jnp.zeros_like(stop), rules)[0] * (stop - start) / tau
+
+    low, high = bulk.span()
+    centre = jnp.asarray((low + high) / 2, z.dtype)
+    origin = bulk.density(centre)
+    if bulk.varies_in_space():
+        # Every point has a map of its own, and so its own panels.
+        def add_panel(total: jax.Array, ends: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+            return total + integral(ends[0] * z, ends[1] * z), None
+
+        shares = _graded(64, 12).astype(z.dtype)
+        return lax.scan(jax.checkpoint(add_panel), origin + 0 * z, (shares[:-1], shares[1:]))[0]
+
+    shares = _graded(4096, 30)
+    reach = lax.stop_gradient(jnp.maximum(abs(z - centre).max(), (high - low) / 2))
+    edges = centre + reach * np.concatenate([-shares[:0:-1], shares]).astype(z.dtype)
+    # Apart from the field's own integrals, which may still fit a table where the panels do not.
+    panels, middle = integral(edges[:-1], edges[1:]), len(shares) - 1
+    below = -jnp.cumsum(panels[:middle][::-1])[::-1]
+    at_edges = jnp.concatenate([below, jnp.zeros(1, z.dtype), jnp.cumsum(panels[middle:])])
+    nearest = jnp.clip(jnp.searchsorted(edges, z), 0, len(edges) - 1)
+    return origin + at_edges[nearest] - integral(z, edges[nearest])
+
+
+def _graded(count: int, depth: float) -> np.ndarray:
+    """Edges from 0 to 1 that crowd towards both, where S is steep."""
+    return np.concatenate([[0], 1 / (1 + np.exp(-np.linspace(-depth, depth, count))), [1]])

@@ -61,9 +61,8 @@ def sampled(react: ReactionMap, points: jax.Array, allowed: Number, slope_tol: f
 
 
 def _coefficients(rows: jax.Array) -> jax.Array:
-    matrix = (
-        np.cos(np.outer(_ANGLES, np.arange(_NODES))) * np.append(1, [2] * (_NODES - 1)) / _NODES
-    )
+    """The Chebyshev coefficients of each row of values at the nodes."""
+    matrix = np.cos(np.outer(_ANGLES, k := np.arange(_NODES))) * np.where(k, 2, 1) / _NODES
     return jnp.matmul(rows, matrix.astype(rows.dtype), precision="highest")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxstrang._base import Arrays, Bool, Number, PyTree
+from jaxstrang._base import Array, Arrays, Bool, Number, PyTree
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.quirks import FFT_IS_THREADED
 from jaxstrang._base.vectors import total
@@ -58,7 +58,7 @@ class HeatFlow:
     grid: Grid
     spread: jax.Array
     widths: tuple[int, ...] = ()
-    weights: jax.Array | None = None  # The widest kernel, with one row per coupled axis.
+    weights: Array | None = None  # The widest kernel, with one row per coupled axis.
 
     @jax.jit
     def __call__(self, u: jax.Array) -> jax.Array:

@@ -1,7 +1,4 @@
-"""The inflow ∇·(m ∇μ) with a coefficient m that varies, where nothing crosses a wall.
-
-For any m ≥ 0 it is symmetric, never positive and sums to zero. For m = 1 it is the grid's own Δ.
-"""
+"""First derivatives at the nodes, and the divergence of a flux m ∇μ."""
 
 import functools
 
@@ -10,11 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._space import blocks, halo
-from jaxstrang._space.derivative import derivative_symbol
+from jaxstrang._space.axis import Axis
 from jaxstrang._space.grid import Grid, axes_of
 
 
+def derivative(grid: Grid, axis: Axis, u: jax.Array) -> jax.Array:
+    """∂u/∂x along an axis, for a field that is zero on any Dirichlet wall."""
+
+    def by_differences(block: jax.Array) -> jax.Array:
+        before, after = halo.neighbours(grid, block, axis.index)
+        return (after - before) * (0.5 / axis.spacing)
+
+    def of_lines(lines: jax.Array) -> jax.Array:
+        lines, i = axis.one_period(lines), axis.index
+        modes = jnp.fft.rfft(lines, axis=i)
+        ik = _derivative_symbol(axis, n := lines.shape[i]).astype(modes.dtype)
+        return jax.lax.slice_in_dim(jnp.fft.irfft(ik * modes, n, i), 0, axis.size, axis=i)
+
+    by_transform = functools.partial(blocks.with_axis_whole, grid.sharding, axis.index, of_lines)
+    spectral = grid.laplacian == "spectral"
+    return blocks.blockwise(grid.sharding, by_transform if spectral else by_differences, u)
+
+
 def weighted_laplacian(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
+    """∇·(m ∇μ), with no flux through a wall. For m = 1 it is the grid's own Δ.
+
+    For any m ≥ 0 it is symmetric and negative semidefinite, and sums to zero.
+    """
     along_axis = _by_transform if grid.laplacian == "spectral" else _through_faces
 
     def of_blocks(m: jax.Array, mu: jax.Array) -> jax.Array:
@@ -52,7 +71,7 @@ def _by_transform(grid: Grid, i: int, m: jax.Array, mu: jax.Array) -> jax.Array:
     def of_lines(*lines: jax.Array) -> jax.Array:
         m, mu = map(axis.one_period, lines)
         n, modes = mu.shape[i], jnp.fft.rfft(mu, axis=i)
-        ik = derivative_symbol(axis, n).astype(modes.dtype)
+        ik = _derivative_symbol(axis, n).astype(modes.dtype)
         nyquist = axis.along(2 * np.arange(n // 2 + 1) == n) * np.pi / axis.spacing
         flux = jnp.fft.rfft(m * jnp.fft.irfft(ik * modes, n, i), axis=i)
         decay = m.mean(i, keepdims=True) * (nyquist**2).astype(m.dtype)
@@ -60,3 +79,9 @@ def _by_transform(grid: Grid, i: int, m: jax.Array, mu: jax.Array) -> jax.Array:
         return jax.lax.slice_in_dim(result, 0, axis.size, axis=i)
 
     return blocks.with_axis_whole(grid.sharding, i, of_lines, m, mu)
+
+
+def _derivative_symbol(axis: Axis, n: int) -> np.ndarray:
+    """The symbol ik of ∂/∂x on a real FFT of n nodes, with 0 for the Nyquist mode."""
+    k = 2 * np.pi * np.fft.rfftfreq(n, axis.spacing)
+    return axis.along(np.where(2 * np.arange(len(k)) == n, 0, 1j * k))

@@ -183,9 +183,8 @@ def coordinates(grid: Grid, dtype: np.dtype) -> tuple[jax.Array, ...]:
 def white_noise(grid: Grid, key: jax.Array, dtype: np.dtype | type) -> jax.Array:
     """A standard normal at each node, however the grid is split."""
     explicit = grid.sharding if blocks.is_explicit(grid.sharding) else None
-    return blocks.place(
-        grid.sharding, jax.random.normal(key, grid.shape, dtype, out_sharding=explicit)
-    )
+    noise = jax.random.normal(key, grid.shape, dtype, out_sharding=explicit)
+    return blocks.place(grid.sharding, noise)
 
 
 def as_field(name: str, given: object, grid: Grid, *, leading_axes: bool = False) -> Array:

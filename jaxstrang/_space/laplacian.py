@@ -1,6 +1,5 @@
 """A grid's Laplacian, and functions of it through its eigenbasis."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -22,12 +21,12 @@ def laplacian(grid: Grid, u: jax.Array) -> jax.Array:
     """Δu, for a field that is zero on any Dirichlet wall."""
     if grid.laplacian == "spectral":
         return filter_modes(grid, u, total)
-    return blocks.blockwise(grid.sharding, functools.partial(_second_difference, grid), u)
 
+    def second_difference(u: jax.Array) -> jax.Array:
+        result = jnp.zeros_like(u)
+        for axis in halo.coupled_axes(grid):
+            before, after = halo.neighbours(grid, u, axis)
+            result += ((before - u) + (after - u)) * grid.spacing[axis] ** -2
+        return result
 
-def _second_difference(grid: Grid, u: jax.Array) -> jax.Array:
-    result = jnp.zeros_like(u)
-    for axis in halo.coupled_axes(grid):
-        before, after = halo.neighbours(grid, u, axis)
-        result += ((before - u) + (after - u)) * grid.spacing[axis] ** -2
-    return result
+    return blocks.blockwise(grid.sharding, second_difference, u)

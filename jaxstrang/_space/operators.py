@@ -16,7 +16,7 @@ from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.settings import Parameters
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Grid, cell_volume, jit_on_grid
-from jaxstrang._space.modes import from_fft_order, squared_wavenumbers
+from jaxstrang._space.modes import Modes, from_fft_order, squared_wavenumbers
 from jaxstrang._tracing.functions import TracedFunction, as_partial, at_every_point, trace_pointwise
 
 
@@ -83,9 +83,8 @@ class Symbol(Operator):
     """
 
     def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[jax.Array, Bool]:
-        values, finite = _of_symbol(
-            trace_pointwise("Symbol", self.function, dtype, "k2"), grid, jnp.zeros((), dtype)
-        )
+        function = trace_pointwise("Symbol", self.function, dtype, "k2")
+        values, finite = _of_symbol(function, grid, jnp.zeros((), dtype))
         complaint = "The function of a Symbol must be finite for every k2 > 0 of the grid."
         return values, checks.require(finite, lambda: complaint, values)
 
@@ -115,9 +114,8 @@ class Kernel(Operator):
         values, signed, even = _of_kernel(function, grid, jnp.zeros((), dtype))
         must = "The function of a Kernel must be {}.".format
         ok = checks.require(signed, lambda: must("finite and not negative"), values)
-        return values, ok & checks.require(
-            even, lambda: must("even, and so along each axis with walls"), values
-        )
+        ok &= checks.require(even, lambda: must("even, and so along each axis with walls"), values)
+        return values, ok
 
 
 @jit_on_grid
@@ -147,9 +145,7 @@ def _where_finite(function: TracedFunction, x: jax.Array) -> jax.Array:
 
 
 @jit_on_grid
-def _of_kernel(
-    function: TracedFunction, grid: Grid, zero: jax.Array
-) -> tuple[jax.Array, Bool, Bool]:
+def _of_kernel(function: TracedFunction, grid: Grid, zero: jax.Array) -> tuple[Modes, Bool, Bool]:
     # With its mirror image, an axis with walls is a periodic one of twice the length.
     walled = [axis for axis in range(grid.ndim) if axis not in walls.periodic_axes(grid)]
     periods = [n * (1 + (axis in walled)) for axis, n in enumerate(grid.shape)]

@@ -6,22 +6,21 @@ e^(−2r) I_k(2r), with r = t ε²/h², and they soon fall below round-off when 
 
 import functools
 import math
-from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 
+from jaxstrang._base import Array
 from jaxstrang._space import halo
 from jaxstrang._space.grid import Grid
 
-Vector = TypeVar("Vector", np.ndarray, jax.Array)
 # Taps on each side. Every width is compiled, so there are few; a switch needs at least two.
 WIDTHS = {"float32": (4, 8, 16, 32), "float64": (6, 9, 16, 32)}
 _UNIT = 16  # r is raised to its powers in this unit, or they would overflow float32.
 
 
-def kernel(ratios: Vector, width: int) -> Vector:
+def kernel(ratios: Array, width: int) -> Array:
     """For each r, the weights at distances 0 to `width`. They are positive and sum to one."""
     series = _series(width).astype(ratios.dtype)
     orders = np.arange(series.shape[1], dtype=ratios.dtype)

@@ -16,6 +16,7 @@ from jaxstrang._base.vectors import total
 from jaxstrang._space.axis import Dirichlet, DirichletAxis, PeriodicAxis
 from jaxstrang._space.grid import Grid, axes_of, coordinates
 from jaxstrang._space.laplacian import filter_modes
+from jaxstrang._space.modes import Modes
 
 
 def periodic_axes(grid: Grid) -> list[int]:
@@ -40,7 +41,7 @@ def lifting(grid: Grid, dtype: np.dtype) -> Number:
     if len(lines) < 2:
         return sum(lines.values())
     # Σ Δₐ(u − lineₐ) = 0, solved mode by mode.
-    return sum(filter_modes(grid, x, functools.partial(_share, axis)) for axis, x in lines.items())
+    return sum(filter_modes(grid, x, functools.partial(_weight, a)) for a, x in lines.items())
 
 
 def mean_square_gradient_of_lifting(grid: Grid, dtype: np.dtype) -> Number:
@@ -61,7 +62,7 @@ def line_along(grid: Grid, axis: int, dtype: np.dtype) -> tuple[Number, float]:
     return (0.0, 0.0) if line is None else (line, _slope(grid, axis))
 
 
-def _share(axis: int, eigenvalues: list[jax.Array]) -> jax.Array:
+def _weight(axis: int, eigenvalues: list[Modes]) -> Modes:
     return eigenvalues[axis] / total(eigenvalues)
 
 

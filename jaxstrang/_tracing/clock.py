@@ -1,6 +1,7 @@
 """Times that keep their precision however late the clock starts, and users' functions of them."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Self
@@ -52,7 +53,8 @@ def trace_in_time(
     name: str, usage: str, function: Callable[..., PyTree], dtype: np.dtype, *arguments: PyTree
 ) -> FunctionOfTime:
     """Like `trace`, for `function(t, *arguments)`."""
-    jaxpr, result, held = program_of(name, usage, function, _scalar(dtype), *arguments)
+    traced_at = functools.partial(program_of, name, usage, function)
+    jaxpr, result, held = traced_at(jax.ShapeDtypeStruct((), dtype), *arguments)
     t, shifts = jaxpr.invars[len(held)], _shifts(jaxpr, len(held))
     literals = _literals(shifts)
     exact = known = [float(literal.val) for literal in literals]
@@ -60,7 +62,7 @@ def trace_in_time(
         # Those were rounded as they were traced. In float64 they are as they were written.
         with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
             with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-                wide = program_of(name, usage, function, _scalar(float), *arguments)[0]
+                wide = traced_at(jax.ShapeDtypeStruct((), float), *arguments)[0]
             found = [float(x.val) for x in _literals(_shifts(wide, len(held)))]
             exact = found if np.array_equal(np.array(found, dtype), known) else known
     lost = dict(zip(map(id, literals), np.subtract(exact, known).astype(dtype), strict=True))
@@ -90,10 +92,6 @@ def warn_of_late_clock(holders: PyTree, origin: Array, dt: Array) -> Bool:
         "another function. Write it in terms of t - t0, with t0 near the start, or use float64."
     )
     return doubt((dt > 0) & is_below(dt / 20, total(errors)), text, text.format)
-
-
-def _scalar(dtype: np.dtype | type) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((), dtype)
 
 
 def _shifts(jaxpr: programs.Jaxpr, place: int) -> list[core.JaxprEqn]:

@@ -74,8 +74,7 @@ def trace(name: str, usage: str, function: Callable[..., T], *args: PyTree) -> T
 
     `name` and `usage`, the names of those arguments, are for messages.
     """
-    jaxpr, result, held = program_of(name, usage, function, *args)
-    return as_data(jaxpr, result, held)
+    return as_data(*program_of(name, usage, function, *args))
 
 
 def trace_pointwise(

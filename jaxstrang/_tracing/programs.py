@@ -100,12 +100,10 @@ def with_quick_sums(function: Callable[..., T]) -> Callable[..., T]:
         return spliced(quirks.sum_of_rows, equation.invars, equation.outvars)
 
     def call(*arguments: PyTree) -> T:
-        jaxpr, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        inputs = [*jaxpr.jaxpr.constvars, *jaxpr.jaxpr.invars]
-        faster = assembled(
-            jaxpr.jaxpr, inputs, list(map(rewritten, jaxpr.eqns)), jaxpr.jaxpr.outvars
-        )
-        outputs = evaluate(faster, [*jaxpr.consts, *jax.tree.leaves(arguments)])
+        closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        jaxpr, equations = closed.jaxpr, list(map(rewritten, closed.eqns))
+        faster = assembled(jaxpr, [*jaxpr.constvars, *jaxpr.invars], equations, jaxpr.outvars)
+        outputs = evaluate(faster, [*closed.consts, *jax.tree.leaves(arguments)])
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return bounded_jit(lambda *x: (call if jax.default_backend() == "cpu" else function)(*x))
@@ -146,9 +144,7 @@ def lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Array]]:
 
             return replay(equation, operands[: len(inputs)], call)[0]
 
-        avals = (
-            v.aval for program, numbers in inner.values() for v in program.invars[: len(numbers)]
-        )
+        avals = (v.aval for body, numbers in inner.values() for v in body.invars[: len(numbers)])
         more = map(as_input, jax.tree.leaves(values), avals)
         return spliced(run, [*inputs, *more], equation.outvars)
 
