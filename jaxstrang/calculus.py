@@ -18,7 +18,7 @@ from jaxstrang._space import walls
 from jaxstrang._space.flux import derivative
 from jaxstrang._space.grid import Grid, as_field, axes_of, for_each_field, in_cells, jit_on_grid
 from jaxstrang._space.modes import Modes
-from jaxstrang._space.operators import Operator, on_harmonic, spectrum
+from jaxstrang._space.operators import Operator, lifting_factors, spectrum
 
 __all__ = ["apply", "divergence", "gradient", "laplacian"]
 
@@ -26,8 +26,8 @@ __all__ = ["apply", "divergence", "gradient", "laplacian"]
 def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
     """∇u at the nodes: one array like `u` per axis.
 
-    With finite differences that is (uⱼ₊₁ − uⱼ₋₁)/2h. On either kind of grid it is blind to the
-    shortest wave, so a gradient energy made of it needs some `kappa` beside it.
+    With finite differences that is (uⱼ₊₁ − uⱼ₋₁)/2h. On either kind of grid it is zero for the
+    Nyquist mode, so a gradient energy made of it needs some `kappa` beside it.
 
     Args:
         grid: The grid that `u` is on.
@@ -44,7 +44,7 @@ def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
 def divergence(grid: Grid, components: Sequence[ArrayLike]) -> jax.Array:
     """∇·F. Nothing crosses a Neumann wall, so in a periodic or Neumann box it sums to zero.
 
-    It is minus the transpose of `gradient`. So at a Dirichlet wall F is taken to be level.
+    It is minus the transpose of `gradient`. So at a Dirichlet wall ∂F/∂n is taken to be 0.
 
     Args:
         grid: The grid that F is on.
@@ -66,7 +66,7 @@ def divergence(grid: Grid, components: Sequence[ArrayLike]) -> jax.Array:
 
 
 def laplacian(grid: Grid, u: ArrayLike) -> jax.Array:
-    """Δu, as the solver takes it. It is narrower than the `divergence` of the `gradient`.
+    """Δu, as the solver takes it. Its stencil is narrower than that of ∇·∇u here.
 
     Args:
         grid: The grid that `u` is on.
@@ -97,15 +97,15 @@ def apply(grid: Grid, operator: Operator, u: ArrayLike) -> jax.Array:
         0.25
     """
     field = as_field("u", u, grid, leading_axes=True)
-    values, sound = spectrum(operator, grid, field.dtype)
-    held = on_harmonic(operator, field.dtype) if walls.dirichlet_axes(grid) else (0.0, 0.0)
-    return _apply(grid, values, sound, held, field)
+    symbol, valid = spectrum(operator, grid, field.dtype)
+    factors = lifting_factors(operator, field.dtype) if walls.dirichlet_axes(grid) else (0.0, 0.0)
+    return _apply(grid, symbol, valid, factors, field)
 
 
 @jit_on_grid
 def _gradient(grid: Grid, u: jax.Array) -> Arrays:
     def of_field(axis: int, u: jax.Array) -> jax.Array:
-        line, slope = walls.line_along(grid, axis, u.dtype)
+        line, slope = walls.interpolants(grid, u.dtype).get(axis, (0.0, 0.0))
         return derivative(grid, axes_of(grid)[axis], u - line) + slope
 
     return tuple(for_each_field(functools.partial(of_field, a), grid, u) for a in range(grid.ndim))
@@ -124,8 +124,8 @@ def _divergence(grid: Grid, components: list[jax.Array]) -> jax.Array:
 @jit_on_grid
 def _laplacian(grid: Grid, u: jax.Array) -> jax.Array:
     cells, unit = in_cells(grid)
-    steady = walls.lifting(cells, u.dtype)
-    return for_each_field(lambda u: modal.laplacian(cells, u - steady) * unit**-2, grid, u)
+    lifting = walls.lifting(cells, u.dtype)
+    return for_each_field(lambda u: modal.laplacian(cells, u - lifting) * unit**-2, grid, u)
 
 
 @jit_on_grid

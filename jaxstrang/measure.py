@@ -42,7 +42,7 @@ _Phases = Sequence[ArrayLike]
 
 
 def phase_fraction(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -> jax.Array:
-    """The share of the box in the upper phase: the mean of (u − low)/(high − low).
+    """The volume fraction in the upper phase: the mean of (u − low)/(high − low).
 
     Args:
         grid: The grid that `u` is on.
@@ -99,7 +99,7 @@ def structure_factor(grid: Grid, u: ArrayLike) -> tuple[jax.Array, jax.Array]:
 
     White noise has S equal to its variance times the volume of a cell. Between walls the waves are
     cosines. The shells are one mode of the longest axis thick. They leave out k = 0, and end at
-    the shortest wave that every axis holds.
+    the least of the axes' Nyquist wavenumbers.
 
     Args:
         grid: The grid that `u` is on.
@@ -162,6 +162,7 @@ def droplet_sizes(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) ->
 
 
 def _indicator(grid: Grid, u: ArrayLike, phases: _Phases) -> jax.Array:
+    """The phase indicator (u − low)/(high − low)."""
     field = jnp.asarray(as_field("u", u, grid, leading_axes=True))
     ends = [checks.known(checks.as_real("phases", end)) for end in phases]
     if len(ends) != 2 or any(end.shape not in ((), grid.shape) for end in ends):
@@ -173,25 +174,25 @@ def _indicator(grid: Grid, u: ArrayLike, phases: _Phases) -> jax.Array:
 
 @bounded_jit
 def _interface_area(grid: Grid, indicator: jax.Array) -> jax.Array:
-    def steepness(block: jax.Array) -> jax.Array:
+    def gradient_norm(block: jax.Array) -> jax.Array:
         squares = jnp.zeros_like(block)
         for axis in halo.coupled_axes(grid):
             before, after = halo.neighbours(grid, block, axis)
             squares += ((after - before) / (2 * grid.spacing[axis])) ** 2
-        # Kept off the root's infinite slope, in a way that still passes NaN on.
+        # This avoids the square root's infinite slope at 0, and still passes NaN on.
         flat = squares < float(np.finfo(block.dtype).tiny) ** 0.5
         return jnp.where(flat, 0 * block, jnp.sqrt(jnp.where(flat, 1, squares)))
 
-    of_field = functools.partial(blocks.blockwise, grid.sharding, steepness)
+    of_field = functools.partial(blocks.blockwise, grid.sharding, gradient_norm)
     return grid.integrate(for_each_field(of_field, grid, indicator))
 
 
 @bounded_jit
 def _domain_size(grid: Grid, u: jax.Array) -> jax.Array:
     def of_field(u: jax.Array) -> jax.Array:
-        wave = u - u.mean()
-        power = grid.integrate(wave**2)
-        moment = grid.integrate(wave * filter_modes(grid, wave, lambda k: jnp.sqrt(-total(k))))
+        du = u - u.mean()
+        power = grid.integrate(du**2)
+        moment = grid.integrate(du * filter_modes(grid, du, lambda e: jnp.sqrt(-total(e))))
         uniform = power <= (8 * jnp.finfo(u.dtype).eps) ** 2 * grid.integrate(u**2)
         return jnp.where(uniform, jnp.inf, 2 * np.pi * power / jnp.where(uniform, 1, moment))
 
@@ -199,7 +200,7 @@ def _domain_size(grid: Grid, u: jax.Array) -> jax.Array:
 
 
 def _gathered(function: Callable[[Grid, jax.Array], T]) -> Callable[..., T]:
-    """Compiled, and run by every device on the whole of a sharded field."""
+    """The function, compiled, and run by every device on the whole of a sharded field."""
 
     def whole(grid: Grid, u: jax.Array) -> T:
         each = blocks.on_blocks(grid.sharding, functools.partial(function, grid), P(), P())
@@ -210,28 +211,28 @@ def _gathered(function: Callable[[Grid, jax.Array], T]) -> Callable[..., T]:
 
 @_gathered
 def _structure_factor(grid: Grid, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-    lines, uses, shares = [], [], []
+    wavenumbers, masks, weights = [], [], []
     for axis, (n, h) in enumerate(zip(grid.shape, grid.spacing, strict=True)):
         if walled := axis not in walls.periodic_axes(grid):
             u = jnp.concatenate([u, jnp.flip(u, axis - grid.ndim)], axis - grid.ndim)
-        line = abs(2 * np.pi * np.fft.fftfreq(n * (1 + walled), h))
-        # Mirroring cancels the shortest wave, and doubles the power of the flat one.
-        uses.append(~(walled & (np.arange(len(line)) == n)))
-        shares.append(1 - (walled & (line == 0)) / 2)
-        lines.append(line * uses[-1])
-    width = float(min((line[1] for line in lines if line.any()), default=1))
-    count = int(min((line.max() for line in lines if line.any()), default=0) / width + 1e-9)
+        k = abs(2 * np.pi * np.fft.fftfreq(n * (1 + walled), h))
+        # Mirroring cancels the Nyquist mode, and doubles the power at k = 0.
+        masks.append(~(walled & (np.arange(len(k)) == n)))
+        weights.append(1 - (walled & (k == 0)) / 2)
+        wavenumbers.append(k * masks[-1])
+    width = float(min((k[1] for k in wavenumbers if k.any()), default=1))
+    count = int(min((k.max() for k in wavenumbers if k.any()), default=0) / width + 1e-9)
 
-    def spread(per_axis: list[np.ndarray]) -> tuple[jax.Array, ...]:
-        return jnp.ix_(*(jnp.asarray(line, u.dtype) for line in per_axis))
+    def outer(per_axis: list[np.ndarray]) -> tuple[jax.Array, ...]:
+        return jnp.ix_(*(jnp.asarray(k, u.dtype) for k in per_axis))
 
-    distances = jnp.sqrt(total((line / width) ** 2 for line in spread(lines)))
-    used, share = (functools.reduce(jnp.multiply, spread(x)) for x in (uses, shares))
-    shells = (jnp.floor(distances + 0.5) * used).astype(jnp.int32).ravel()
+    distances = jnp.sqrt(total((k / width) ** 2 for k in outer(wavenumbers)))
+    mask, weight = (functools.reduce(jnp.multiply, outer(x)) for x in (masks, weights))
+    shells = (jnp.floor(distances + 0.5) * mask).astype(jnp.int32).ravel()
 
     def of_field(u: jax.Array) -> jax.Array:
         modes = jnp.fft.fftn(u - u.mean())
-        power = ((modes.real**2 + modes.imag**2) * share * (cell_volume(grid) / u.size)).ravel()
+        power = ((modes.real**2 + modes.imag**2) * weight * (cell_volume(grid) / u.size)).ravel()
         sums, sizes = (jax.ops.segment_sum(x, shells, count + 1) for x in (power, 0 * power + 1))
         return (sums / sizes)[1:]
 
@@ -243,16 +244,16 @@ def _droplet_count(grid: Grid, indicator: jax.Array) -> jax.Array:
     def count(inside: np.ndarray) -> np.ndarray:
         return np.array(len(_region_sizes(grid, inside)), np.int32)
 
-    def of_field(share: jax.Array) -> jax.Array:
+    def of_field(field: jax.Array) -> jax.Array:
         result = jax.ShapeDtypeStruct((), np.int32)
-        found = jax.pure_callback(count, result, share > 0.5, vmap_method="sequential")
-        return nan_unless(~jnp.isnan(share).any(), found.astype(share.dtype))
+        found = jax.pure_callback(count, result, field > 0.5, vmap_method="sequential")
+        return nan_unless(~jnp.isnan(field).any(), found.astype(field.dtype))
 
     return for_each_field(of_field, grid, indicator)
 
 
 def _region_sizes(grid: Grid, inside: np.ndarray) -> np.ndarray:
-    """How many cells each has, largest first. Faces join cells, across periodic edges too."""
+    """The number of cells in each connected region, largest first. Faces join cells."""
     from scipy import ndimage, sparse
 
     labels, count = ndimage.label(np.asarray(inside))

@@ -1,4 +1,4 @@
-"""Tools that know JAX but nothing of fields, and names for what every layer passes around."""
+"""Pytrees, input checks and statuses, and the types that every layer passes around."""
 
 from typing import Any, TypeVar
 

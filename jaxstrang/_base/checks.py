@@ -19,7 +19,7 @@ def is_traced(*trees: object) -> bool:
 
 
 def namespace(*values: object) -> ModuleType:
-    """NumPy for known values, which then keep float64 whatever JAX's mode; else jax.numpy."""
+    """The module to compute with: NumPy for known values, which keeps float64; else jax.numpy."""
     return jnp if is_traced(values) else np
 
 
@@ -42,7 +42,7 @@ def require(condition: Bool | Array, message: Callable[[], str], *about: object)
 
 
 def is_below(low: Array, high: Array) -> Array:
-    """low < high, whatever their precisions, even under JAX's strict promotion."""
+    """Whether low < high, whatever their precisions, even under JAX's strict promotion."""
     if is_traced(low, high):
         low, high = cast((low, high), jax.dtypes.canonicalize_dtype(float))
     return low < high
@@ -65,8 +65,8 @@ def require_finite(name: str, given: Number) -> Bool:
 
 def require_representable(name: str, value: object, dtype: np.dtype) -> None:
     """Refuse a known number that `dtype` would turn into zero or infinity."""
-    least, most = float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
-    if isinstance(value, float) and (0 < abs(value) < least or most < abs(value) < np.inf):
+    smallest, largest = float(np.finfo(dtype).tiny), float(np.finfo(dtype).max)
+    if isinstance(value, float) and (0 < abs(value) < smallest or largest < abs(value) < np.inf):
         raise ValueError(f"{name} = {value:g} is beyond the range of {dtype}. Use other units.")
 
 
@@ -84,13 +84,13 @@ def require_type(name: str, value: object, kind: type | UnionType, example: str)
 
 
 def require_function(name: str, value: object, example: str) -> None:
-    """Require something that can be called."""
+    """Require a callable."""
     if not callable(value):
         raise TypeError(f"{name} must be like {example}, got {type(value).__name__}.")
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:
-    """A concrete whole number, which may be written 1e6."""
+    """The value as a concrete whole number, which may have been written 1e6."""
     try:
         count = operator.index(int(value) if isinstance(value, float) and value % 1 == 0 else value)
     except TypeError:
@@ -101,7 +101,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
 
 
 def as_setting(name: str, value: float) -> float:
-    """A concrete positive number that is part of a method, and so of the compiled program."""
+    """The value as a concrete positive number, which is part of the compiled program."""
     if is_traced(value):
         raise ValueError(f"{name} is a fixed setting and cannot be traced; pass a plain number.")
     require_positive(name, as_scalar(name, value))
@@ -109,7 +109,7 @@ def as_setting(name: str, value: float) -> float:
 
 
 def as_real(name: str, value: Any) -> Array:
-    """A float32 or float64 array. JAX arrays stay on their devices, others on the host."""
+    """The value as a float32 or float64 array, on the host unless it is a JAX array."""
     if not isinstance(value, jax.Array):
         try:
             if np.ma.isMaskedArray(value):
@@ -127,13 +127,13 @@ def as_real(name: str, value: Any) -> Array:
 
 
 def as_parameter(name: str, value: object) -> Number:
-    """Like `as_real`, but a plain number stays plain, and so takes any field's precision."""
+    """The value `as_real`, but a plain number stays plain, to take any field's precision."""
     real = as_real(name, value)
     return float(real) if isinstance(real, np.ndarray) and real.ndim == 0 else real
 
 
 def as_scalar(name: str, given: object) -> Number:
-    """One real number."""
+    """The value as one real number."""
     if np.ndim(value := as_parameter(name, given)):
         raise ValueError(
             f"{name} must be one number, got shape {np.shape(value)}. "
@@ -143,7 +143,7 @@ def as_scalar(name: str, given: object) -> Number:
 
 
 def as_array(name: str, value: object) -> Array:
-    """Like `as_real`, in a precision that JAX will keep."""
+    """The value `as_real`, in a precision that JAX will keep."""
     array = as_real(name, value)
     kept = jax.dtypes.canonicalize_dtype(array.dtype)
     if kept == array.dtype:

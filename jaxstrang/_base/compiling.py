@@ -1,4 +1,4 @@
-"""Compilation in bounded memory."""
+"""A `jax.jit` whose cache of compiled programs is bounded."""
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -12,14 +12,14 @@ _PROGRAMS_KEPT = 32
 
 
 def bounded_jit(function: Callable[..., T], static_argnums: Sequence[int] = ()) -> Callable[..., T]:
-    """`jax.jit` that keeps only the programs for the latest kinds of argument."""
+    """`jax.jit` that keeps only the programs for the most recently used signatures."""
 
     @functools.lru_cache(maxsize=_PROGRAMS_KEPT)
-    def compiled(kind: Hashable) -> Callable[..., T]:
-        # JAX keeps a program for as long as its function lives, so each kind gets its own.
-        own = functools.wraps(function)(lambda *arguments: function(*arguments))
-        del own.__wrapped__
-        return jax.jit(own, static_argnums=static_argnums)
+    def compiled(signature: Hashable) -> Callable[..., T]:
+        # JAX keeps a program for as long as its function lives, so each gets a new one.
+        wrapper = functools.wraps(function)(lambda *arguments: function(*arguments))
+        del wrapper.__wrapped__
+        return jax.jit(wrapper, static_argnums=static_argnums)
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> T:

@@ -1,4 +1,4 @@
-"""The ways in which the package reports trouble."""
+"""Statuses, errors and warnings."""
 
 import enum
 import inspect
@@ -71,5 +71,5 @@ def fail_unless(status: ArrayLike, ok: ArrayLike, cause: ArrayLike) -> jax.Array
 
 
 def first_failure(status: ArrayLike, later: jax.Array) -> jax.Array:
-    """`status`, or the `later` one if all was well until then."""
+    """The earlier `status` if it is a failure, and otherwise the `later` one."""
     return fail_unless(status, later == 0, later)

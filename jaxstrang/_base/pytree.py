@@ -56,14 +56,14 @@ def assign(frozen: object, **fields: object) -> None:
 
 
 def replaced(frozen: T, **fields: object) -> T:
-    """A copy with other fields, made without its checks."""
+    """A copy of a frozen dataclass with some fields replaced, made without its checks."""
     duplicate = copy.copy(frozen)
     assign(duplicate, **fields)
     return duplicate
 
 
 def member(stacked: T, index: int | jax.Array) -> T:
-    """One of the pytrees that a vmap has stacked."""
+    """The pytree at `index` among those that a vmap has stacked."""
     return jax.tree.map(lambda leaf: leaf[index], stacked)
 
 
@@ -83,7 +83,7 @@ def everywhere(conditions: PyTree) -> jax.Array:
 
 
 def is_finite(fields: PyTree) -> jax.Array:
-    """Whether every entry of every leaf is."""
+    """Whether every entry of every leaf is finite."""
     return everywhere(jax.tree.map(jnp.isfinite, fields))
 
 
@@ -94,7 +94,7 @@ def label_of(key: object) -> str | float:
 
 
 def brief(value: object) -> str:
-    """A leaf as a summary shows it: a number, an array's shape, or a function's name."""
+    """A short text for a leaf: a number, an array's shape, or a function's name."""
     if callable(value):
         return getattr(getattr(value, "func", value), "__name__", "<function>")
     if shape := getattr(value, "shape", ()):

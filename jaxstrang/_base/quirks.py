@@ -13,7 +13,7 @@ from jaxstrang._base.compiling import bounded_jit
 FFT_IS_THREADED = jax.__version_info__ >= (0, 11, 1)
 
 
-def shielded(function: Callable[[], T], inputs: PyTree) -> T:
+def preserving_rules(function: Callable[[], T], inputs: PyTree) -> T:
     """Call a function of `inputs` so that its custom derivative rules survive a `scan`.
 
     JAX 0.10 inlines a `custom_jvp` when it differentiates a scan, and second derivatives then
@@ -25,26 +25,26 @@ def shielded(function: Callable[[], T], inputs: PyTree) -> T:
 
 
 def for_custom_rule(tree: T) -> T:
-    """A copy of what is traced: JAX 0.10 cannot pass a vmapped NumPy array to a `custom_jvp`."""
+    """The tree with its tracers copied: JAX 0.10 cannot pass vmapped NumPy to a `custom_jvp`."""
     return jax.tree.map(lambda x: jnp.copy(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
 def within_mesh(mesh: jax.sharding.AbstractMesh) -> contextlib.AbstractContextManager[None]:
-    """With no mesh in context, JAX 0.12 makes `zeros_like` of a sharded field unsharded."""
+    """A context with this mesh. In none, JAX 0.12 makes `zeros_like` of a field unsharded."""
     if jax.sharding.get_abstract_mesh().empty:
         return jax.sharding.use_abstract_mesh(mesh)
     return contextlib.nullcontext()
 
 
 def scan_layout(params: dict[str, PyTree]) -> tuple[int, int]:
-    """How many inputs of a scan are fixed, and how many carried. JAX 0.12 says so in a new way."""
+    """The numbers of a scan's constants and carries. JAX 0.12 records them in a new way."""
     if "ft_in" in params:
         return len(params["ft_in"].unpack()[0]), len(params["ft_in"].unpack()[1])
     return params["num_consts"], params["num_carry"]
 
 
 def run_time_nan(like: jax.Array) -> jax.Array:
-    """NaN that the compiler cannot see coming. XLA folds float32 exp(NaN) to a number."""
+    """A NaN that is not a compile-time constant. XLA folds float32 exp(NaN) to a number."""
     return (like - like) / (like - like)
 
 
@@ -55,9 +55,9 @@ def max_abs(u: jax.Array) -> jax.Array:
 
 
 def unfused(integrand: jax.Array) -> jax.Array:
-    """The same values, which XLA will not fuse into their sum.
+    """The integrand unchanged, in a form that XLA will not fuse into its sum.
 
-    There jaxlib 0.10.2 confuses logarithms or exponentials whose arguments differ by a factor.
+    In a fused sum, jaxlib 0.10.2 confuses logarithms or exponentials of proportional arguments.
     """
     return jnp.where(integrand == jnp.inf, jnp.inf, integrand)
 
@@ -72,5 +72,5 @@ sum_of_rows.defjvps(lambda dx, *_: jnp.tensordot(jnp.ones(len(dx), dx.dtype), dx
 
 
 def log_one_plus(x: jax.Array) -> jax.Array:
-    """Not log1p: inside a user's large sum, jaxlib 0.10.2 takes log1p(−u) for log1p(u)."""
+    """ln(1 + x) without log1p: in a large sum, jaxlib 0.10.2 takes log1p(−u) for log1p(u)."""
     return jnp.log(1 + x)

@@ -1,4 +1,4 @@
-"""What made a run, as values by name and back. Files and sliders know settings only in this way."""
+"""Serialisation of settings to named values and back, for files and sliders."""
 
 import dataclasses
 import json
@@ -24,7 +24,7 @@ class Setting:
 
 
 class Parameters(Setting):
-    """One that may hold arrays and functions. It is stored as its class, with each field beside."""
+    """A setting that may hold arrays and functions. Its class and fields are stored apart."""
 
     def _check(self) -> Bool:
         """Whether its own numbers are in range. Raise if they are known not to be."""
@@ -32,14 +32,14 @@ class Parameters(Setting):
 
 
 def in_range(parameters: Parameters) -> Bool:
-    """Whether these parameters are in range, and those that they hold."""
+    """Whether these parameters, and all that are nested in them, are in range."""
     parts = jax.tree.leaves(_parts(parameters), lambda node: isinstance(node, Parameters))
-    held = (in_range(x) for x in parts if isinstance(x, Parameters))
-    return all_of([parameters._check(), *held])
+    nested = (in_range(x) for x in parts if isinstance(x, Parameters))
+    return all_of([parameters._check(), *nested])
 
 
 def by_name(name: str, value: object) -> dict[str, Any]:
-    """A value that is called `name`, as texts, numbers, arrays and functions. None is left out."""
+    """Serialise the value called `name` to texts, numbers, arrays and functions. Omit None."""
     if isinstance(value, Parameters):
         named, fields = {name: type(value).__name__}, _stored_fields(type(value))
         for key, part in _parts(value).items():
@@ -88,14 +88,14 @@ def _from_json(text: str) -> object:
 
 
 def _parts(setting: Setting) -> dict[str, object]:
-    held = ((key, f, getattr(setting, f.name)) for key, f in _stored_fields(type(setting)).items())
-    return {key: value for key, field, value in held if not is_absent(field, value)}
+    named = ((key, f, getattr(setting, f.name)) for key, f in _stored_fields(type(setting)).items())
+    return {key: value for key, field, value in named if not is_absent(field, value)}
 
 
 def _stored_fields(cls: type) -> dict[str, dataclasses.Field[object]]:
-    """A field's metadata may give another name as `stored_as`, or None to leave it out.
+    """The fields of a class, by the names under which they are stored.
 
-    A `text` there says that its value is a plain string, and names no class.
+    In a field's metadata, `stored_as` gives another name or None, and `text` marks a plain string.
     """
     fields = dataclasses.fields(cls)
     return {key: field for field in fields if (key := field.metadata.get("stored_as", field.name))}

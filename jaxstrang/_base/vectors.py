@@ -12,12 +12,12 @@ from jaxstrang._base.quirks import unfused
 
 
 def total(terms: Iterable[T]) -> T:
-    """`sum` of at least one array, with no 0 to start it."""
+    """The sum of one or more arrays, with no 0 added to start it."""
     return functools.reduce(operator.add, terms)
 
 
 def all_of(conditions: Iterable[T]) -> T:
-    """`all` of at least one condition, entry by entry. They may be traced."""
+    """The conjunction of one or more conditions, entry by entry. They may be traced."""
     return functools.reduce(operator.and_, conditions)
 
 
@@ -34,18 +34,18 @@ def scaled(factor: Number, x: T) -> T:
 
 
 def mean(x: jax.Array) -> jax.Array:
-    """Of one array. A long formula is evaluated several times slower as a part of its sum."""
+    """The mean of an array. XLA evaluates a long formula several times slower within a sum."""
     return jnp.mean(unfused(x))
 
 
 def rms(x: PyTree) -> jax.Array:
-    """The root of the mean square of all the entries."""
+    """The root mean square of all the entries."""
     leaves = jax.tree.leaves(x)
     return jnp.sqrt(sum((leaf**2).sum() for leaf in leaves) / sum(leaf.size for leaf in leaves))
 
 
 def size_of(x: PyTree) -> jax.Array:
-    """A unit for x: its largest magnitude, or 1 if that is nothing."""
+    """The maximum norm of x, for use as a scale; or 1 if that norm is nearly 0."""
     largest = jax.tree.reduce(jnp.maximum, jax.tree.map(lambda leaf: abs(leaf).max(), x))
     return jnp.where(largest > 4 * jnp.finfo(largest.dtype).tiny, largest, 1)
 

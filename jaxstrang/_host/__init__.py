@@ -1,1 +1,1 @@
-"""What concerns the machine that runs a program: its memory, its disk and its terminal."""
+"""The machine that runs a program: its memory, its disk and its terminal."""

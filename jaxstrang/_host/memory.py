@@ -1,4 +1,4 @@
-"""How much memory there is, and the refusal of output that cannot fit."""
+"""The size of the memory, and the refusal of output that cannot fit in it."""
 
 import contextlib
 import math
@@ -17,13 +17,13 @@ _SYSTEM = pathlib.Path("/")
 
 
 def device_memory() -> float:
-    """The bytes that one device can hold, or infinity if there is no telling."""
+    """The bytes that one device can hold, or infinity if that is unknown."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     return statistics.get("bytes_limit") or host_memory()
 
 
 def host_memory() -> float:
-    """The bytes that this process may use, or infinity if there is no telling."""
+    """The bytes that this process may use, or infinity if that is unknown."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -38,7 +38,7 @@ def host_memory() -> float:
 
 
 def _limit_files() -> Iterator[pathlib.Path]:
-    """Those of the process's control group and of every group above it, in versions 1 and 2."""
+    """The files with the memory limits of the process's cgroup (v1 or v2) and its ancestors."""
     groups = [pathlib.PurePosixPath("/")]
     with contextlib.suppress(OSError):
         for line in (_SYSTEM / "proc/self/cgroup").read_text().splitlines():
@@ -55,12 +55,12 @@ def size_in_bytes(tree: PyTree) -> int:
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
 
 
-def require_room(what: str, size: float, advice: str, room: float | None = None) -> None:
-    """Refuse `size` bytes that are more than `room`, by default that of one device."""
-    if size > (room := room or device_memory()):
+def require_room(what: str, size: float, advice: str, available: float | None = None) -> None:
+    """Refuse `size` bytes if that is more than `available`, by default on one device."""
+    if size > (available := available or device_memory()):
         raise ValueError(
             f"{what} would take {size / 2**30:,.1f} GiB, and there is room for "
-            f"{room / 2**30:,.1f} GiB. {advice}"
+            f"{available / 2**30:,.1f} GiB. {advice}"
         )
 
 
@@ -75,14 +75,14 @@ class Output(NamedTuple):
 
 def require_room_for_outputs(outputs: list[Output]) -> None:
     """Refuse outputs that cannot fit together, counting the members of each enclosing vmap."""
-    names, room = " and ".join(output.name for output in outputs), device_memory()
+    names, limit = " and ".join(output.name for output in outputs), device_memory()
     advice = [output.advice for output in outputs]  # The rule below must hold no tracer.
-    # A batch may be spread over the devices. Those of one CPU share its memory.
-    stores = jax.process_count() if jax.default_backend() == "cpu" else jax.device_count()
+    # A batch may be split over the devices. CPU devices of one process have one memory.
+    pools = jax.process_count() if jax.default_backend() == "cpu" else jax.device_count()
 
     def check(sizes: list[int], inputs: list[list[jax.Array]], count: int) -> None:
         what = f"The {names}, for {count:,} members," if count > 1 else f"The {names}"
-        require_room(what, sum(sizes), advice[sizes.index(max(sizes))], room * min(stores, count))
+        require_room(what, sum(sizes), advice[sizes.index(max(sizes))], limit * min(pools, count))
         if not any(inputs):
             return
         probe = jax.custom_batching.custom_vmap(lambda inputs: ())

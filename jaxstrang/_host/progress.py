@@ -20,7 +20,7 @@ _LOCK = threading.Lock()
 def progress_bar(description: str, total: int, *, show: bool = True, **options: object) -> "tqdm":
     """A tqdm bar: a widget in a notebook that has ipywidgets, text elsewhere."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # It complains when it has to fall back on text.
+        warnings.simplefilter("ignore")  # tqdm warns when it has to fall back on text.
         from tqdm.auto import tqdm
 
     return tqdm(desc=description, total=total, disable=not show, **options)

@@ -1,4 +1,4 @@
-"""What every stored format needs: files that are whole or absent, one writer, a version."""
+"""What every stored format needs: atomic writes, a lock for one writer, and a version."""
 
 import contextlib
 import numbers

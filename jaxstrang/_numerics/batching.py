@@ -13,9 +13,9 @@ from jaxstrang._base.pytree import select
 
 @jax.custom_batching.custom_vmap
 def batch_max(choice: jax.Array) -> jax.Array:
-    """The largest of a non-negative integer over every enclosing vmap.
+    """The maximum of a non-negative integer over every enclosing vmap.
 
-    A `switch` on a batched index runs all its branches. One on this runs a single branch.
+    A `switch` on a batched index runs all its branches. On this maximum it runs only one.
     """
     return choice
 

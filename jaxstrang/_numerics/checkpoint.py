@@ -17,7 +17,7 @@ from jaxstrang._numerics.batching import batch_any
 _Block = Callable[[PyTree], tuple[PyTree, list[PyTree]]]
 
 # Each level of nesting stores this many carries at most, and costs one more forward pass.
-_WIDEST_LEVEL = 128
+_MAX_CHECKPOINTS = 128
 _checkpoint = functools.partial(jax.checkpoint, prevent_cse=False)  # Needless within a loop.
 
 
@@ -37,11 +37,11 @@ def repeat(body: Callable[[T], T], length: int) -> Callable[[T], T]:
 
 
 class Stream(NamedTuple):
-    """`length` rows like `blank`, which a loop fills in order, giving zeros until one is due."""
+    """An output of a loop: `length` rows like `blank`, filled in order. A row not due is zero."""
 
     blank: PyTree
     length: int
-    next_row: Callable[[PyTree], jax.Array]  # From the carry.
+    next_row: Callable[[PyTree], jax.Array]  # The index of the row to fill next, from the carry.
 
 
 def stacked(row: T, count: int) -> T:
@@ -52,8 +52,8 @@ def written(buffer: T, rows: T, first: Array) -> T:
     return jax.tree.map(lambda b, x: lax.dynamic_update_slice_in_dim(b, x, first, 0), buffer, rows)
 
 
-def _added(buffer: T, rows: T, first: jax.Array) -> T:
-    """`written`, onto zeros. The transpose of a sum only reads; that of a write copies it all."""
+def _accumulated(buffer: T, rows: T, first: jax.Array) -> T:
+    """The buffer with `rows` added. A sum's transpose only reads; a write's copies the buffer."""
 
     def add(whole: jax.Array, part: jax.Array) -> jax.Array:
         if not is_float(whole) and not jnp.iscomplexobj(whole):
@@ -68,35 +68,35 @@ def checkpointed_while(
     unfinished: Callable[[T], jax.Array],
     body: Callable[[T], tuple[T, list[PyTree]]],
     carry: T,
-    most: int,
+    max_steps: int,
     streams: Sequence[Stream] = (),
-    watch: Callable[[T], T] = lambda carry: carry,
+    callback: Callable[[T], T] = lambda carry: carry,
 ) -> tuple[T, list[PyTree]]:
-    """Apply `body`, which also gives a row of each stream, while `unfinished`: up to `most` times.
+    """A while loop with recursive checkpointing. `body` also gives a row of each stream.
 
     In a batch it goes on until every member is done, so `body` must leave a finished carry alone.
-    `watch` sees the carry now and then, outside any checkpoint, so it is never replayed.
+    `callback` sees the carry now and then, outside any checkpoint, so it is never replayed.
     """
     # As many checkpoints as there are rows in the first stream take memory only in proportion.
-    widest = max([_WIDEST_LEVEL, *(2 * stream.length for stream in streams[:1])])
-    depth = max(math.ceil(math.log(most, widest)), 1)
-    width = math.ceil(most ** (1 / depth))
+    widest = max([_MAX_CHECKPOINTS, *(2 * stream.length for stream in streams[:1])])
+    depth = max(math.ceil(math.log(max_steps, widest)), 1)
+    width = math.ceil(max_steps ** (1 / depth))
 
-    def blanks(size: int, spare: int = 0) -> list[PyTree]:
-        return [stacked(s.blank, min(size, s.length) + min(spare, s.length)) for s in streams]
+    def blanks(size: int, padding: int = 0) -> list[PyTree]:
+        return [stacked(s.blank, min(size, s.length) + min(padding, s.length)) for s in streams]
 
-    # A block returns only the rows that it can reach. Whole streams in the carry would be copied
+    # A block returns only the rows that it can fill. Whole streams in the carry would be copied
     # by every branch, at a cost that grows as the square of their length.
-    def repeated(block: _Block, size: int, times: int, watch: Callable[[T], T]) -> _Block:
+    def repeated(block: _Block, size: int, times: int, callback: Callable[[T], T]) -> _Block:
         @_checkpoint
-        def skippable(c: T) -> PyTree:
+        def block_if_unfinished(c: T) -> PyTree:
             return lax.cond(batch_any(unfinished(c)), block, lambda c: (c, blanks(size)), c)
 
         def run(first: T) -> tuple[T, list[PyTree]]:
             def once(both: tuple[T, list[PyTree]]) -> tuple[T, list[PyTree]]:
                 rows = [s.next_row(both[0]) - s.next_row(first) for s in streams]
-                carry, windows = skippable(both[0])
-                return watch(carry), list(map(_added, both[1], windows, rows))
+                carry, windows = block_if_unfinished(both[0])
+                return callback(carry), list(map(_accumulated, both[1], windows, rows))
 
             last, buffers = repeat(once, times)((first, blanks(size * times, size)))
             return last, jax.tree.map(lambda x, y: x[: len(y)], buffers, blanks(size * times))
@@ -111,4 +111,4 @@ def checkpointed_while(
     for level in range(depth - 1):
         nested = repeated(nested, width**level, width, lambda carry: carry)
     size = width ** (depth - 1)
-    return repeated(nested, size, -(-most // size), watch)(carry)
+    return repeated(nested, size, -(-max_steps // size), callback)(carry)

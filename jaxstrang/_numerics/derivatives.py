@@ -1,4 +1,4 @@
-"""Tools that decide what a derivative sees."""
+"""Tools for custom derivative rules, and for controlling what a derivative sees."""
 
 from collections.abc import Callable
 
@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import PyTree, T
 from jaxstrang._base.checks import is_float
-from jaxstrang._base.quirks import run_time_nan, shielded
+from jaxstrang._base.quirks import preserving_rules, run_time_nan
 
 
-def moving_leaves(tangents: PyTree) -> dict[int, jax.Array]:
+def nonzero_tangents(tangents: PyTree) -> dict[int, jax.Array]:
     """The tangent leaves that are not known to be zero, by position."""
     leaves = enumerate(jax.tree.leaves(tangents))
     return {i: t for i, t in leaves if not isinstance(t, SymbolicZero) and is_float(t)}
@@ -21,12 +21,12 @@ def moving_leaves(tangents: PyTree) -> dict[int, jax.Array]:
 
 def sparse_jvp(function: Callable[..., T], primals: PyTree, tangents: PyTree) -> tuple[T, T]:
     """`jax.jvp` that spends nothing on the symbolic zeros that a custom rule receives."""
-    (leaves, tree), moving = jax.tree.flatten(primals), moving_leaves(tangents)
+    (leaves, tree), active = jax.tree.flatten(primals), nonzero_tangents(tangents)
 
-    def of_moving(values: dict[int, jax.Array]) -> T:
+    def of_active(values: dict[int, jax.Array]) -> T:
         return function(*jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)]))
 
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+    return jax.jvp(of_active, ({i: leaves[i] for i in active},), (active,))
 
 
 def pointwise_derivatives(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
@@ -37,48 +37,48 @@ def pointwise_derivatives(function: Callable[..., jax.Array]) -> Callable[..., j
     with_rule = jax.custom_jvp(function)
 
     def rule(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-        moving = moving_leaves(tangents)
-        places = list(moving)  # The next rule outlives this trace, so it must hold no tracer.
+        active = nonzero_tangents(tangents)
+        indices = list(active)  # The next rule outlives this trace, so it must hold no tracer.
 
-        def value_and_slopes(*args: jax.Array) -> jax.Array:
+        def value_and_partials(*args: jax.Array) -> jax.Array:
             def along(seed: jax.Array) -> tuple[jax.Array, jax.Array]:
-                seeds = {i: jnp.full_like(args[i], seed[k]) for k, i in enumerate(places)}
+                seeds = {i: jnp.full_like(args[i], seed[k]) for k, i in enumerate(indices)}
                 return sparse_jvp(function, args, [seeds.get(i, False) for i in range(len(args))])
 
-            seeds = jnp.eye(len(places), dtype=args[0].dtype)
-            value, slopes = jax.vmap(along, out_axes=(None, 0))(seeds)
-            return jnp.concatenate([value[None], slopes])
+            seeds = jnp.eye(len(indices), dtype=args[0].dtype)
+            value, partials = jax.vmap(along, out_axes=(None, 0))(seeds)
+            return jnp.concatenate([value[None], partials])
 
-        value, *slopes = pointwise_derivatives(value_and_slopes)(*primals)
-        pairs = zip(slopes, moving.values(), strict=True)
-        terms = (slope * jnp.broadcast_to(tangent, value.shape) for slope, tangent in pairs)
+        value, *partials = pointwise_derivatives(value_and_partials)(*primals)
+        pairs = zip(partials, active.values(), strict=True)
+        terms = (partial * jnp.broadcast_to(tangent, value.shape) for partial, tangent in pairs)
         return value, sum(terms, jnp.zeros_like(value))
 
     with_rule.defjvp(rule, symbolic_zeros=True)
-    return lambda *args: shielded(lambda: with_rule(*args), args)
+    return lambda *args: preserving_rules(lambda: with_rule(*args), args)
 
 
 def nudge(value: jax.Array, onto: jax.Array) -> jax.Array:
-    """Take the value of `onto`, a round-off away, and keep the derivatives of `value`."""
+    """A straight-through estimator: the value of `onto`, with the derivatives of `value`."""
     return lax.stop_gradient(onto) + (value - lax.stop_gradient(value))
 
 
 def nan_unless(ok: ArrayLike, values: T, inputs: PyTree = ()) -> T:
-    """`values`, or NaN in each. Then their derivatives of every order in `inputs` are NaN too."""
-    links = [_link(x) for x in jax.tree.leaves(inputs) if is_float(x)]
+    """`values` if `ok`, and otherwise NaN, with NaN derivatives of every order in `inputs`."""
+    zeros = [_dependent_zero(x) for x in jax.tree.leaves(inputs) if is_float(x)]
 
-    def poisoned(value: jax.Array) -> jax.Array:
+    def masked(value: jax.Array) -> jax.Array:
         zero = jnp.zeros((), value.dtype)
-        poison = jnp.where(ok, zero, run_time_nan(jnp.asarray(ok).astype(value.dtype)))
-        return value / (1 + poison * sum((link.astype(value.dtype) for link in links), zero))
+        nan = jnp.where(ok, zero, run_time_nan(jnp.asarray(ok).astype(value.dtype)))
+        return value / (1 + nan * sum((x.astype(value.dtype) for x in zeros), zero))
 
-    return jax.tree.map(lambda leaf: poisoned(leaf) if is_float(leaf) else leaf, values)
+    return jax.tree.map(lambda leaf: masked(leaf) if is_float(leaf) else leaf, values)
 
 
 @jax.custom_jvp
-def _link(value: jax.Array) -> jax.Array:
+def _dependent_zero(value: jax.Array) -> jax.Array:
     """Zero, but dependent on every entry of `value` as far as derivatives can tell."""
     return jnp.zeros((), value.dtype)
 
 
-_link.defjvps(lambda tangent, *_: tangent.sum())
+_dependent_zero.defjvps(lambda tangent, *_: tangent.sum())

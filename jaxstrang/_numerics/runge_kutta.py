@@ -1,4 +1,4 @@
-"""The solution of u′ = rate(t, u) by classical Runge-Kutta steps, halved until they are accurate.
+"""Adaptive classical Runge-Kutta steps for u′ = rate(t, u), with Zonneveld's error estimate.
 
 All points take the same steps, so the rate need not be pointwise.
 """
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import PyTree, State
+from jaxstrang._base import Bool, PyTree, State
 from jaxstrang._base.pytree import is_finite, select
 from jaxstrang._base.quirks import for_custom_rule
 from jaxstrang._base.vectors import plus, scaled
@@ -22,31 +22,29 @@ from jaxstrang._tracing.clock import Time
 
 Rate = Callable[[Time, State], State]  # A pytree, such as a `Partial`.
 
-# Each stage's time, and its weights in the step, in Zonneveld's fifth stage and in his error.
-_STAGES = [
+# For each stage: cᵢ, bᵢ, its weight a₅ᵢ in the fifth stage, and its weight in the error.
+_TABLEAU = [
     (0, 1 / 6, 5 / 32, 2 / 3),
     (1 / 2, 1 / 3, 7 / 32, -2),
     (1 / 2, 1 / 3, 13 / 32, -2),
     (1, 1 / 6, -1 / 32, -2),
 ]
-_MOST_ATTEMPTS = 1024
-_LEAST_SHARE = 2.0**-20  # Where a field rises from nothing, no step has a small relative error.
-_SHARE_OF_CHANGE = 0.02  # This keeps steps stable near an equilibrium, where any error is small.
+_MAX_ATTEMPTS = 1024
+_MIN_STEP = 2.0**-20  # Where a field rises from nothing, no step has a small relative error.
+_ERROR_PER_CHANGE = 0.02  # This keeps steps stable near an equilibrium, where any error is small.
 
 
 class _Progress(NamedTuple):
     u: State
-    left: jax.Array  # The share of dt that remains; or −1, if the rate is not finite.
-    share: jax.Array  # That of the next attempt.
+    left: jax.Array  # The fraction of dt that remains; or −1, if the rate is not finite.
+    h: jax.Array  # The next step to attempt, as a fraction of dt.
     attempts: jax.Array
 
     def unfinished(self) -> jax.Array:
-        return (self.left > 0) & (self.attempts < _MOST_ATTEMPTS)
+        return (self.left > 0) & (self.attempts < _MAX_ATTEMPTS)
 
 
-def runge_kutta(
-    rate: Rate, u: State, t: Time, dt: jax.Array, tol: float
-) -> tuple[State, jax.Array]:
+def runge_kutta(rate: Rate, u: State, t: Time, dt: jax.Array, tol: float) -> tuple[State, Bool]:
     """u at t + dt, and whether each step's error was within `tol` of each field's largest value."""
     u, left = _run(tol, *for_custom_rule((rate, u, t, dt)))
     return u, left == 0
@@ -64,11 +62,11 @@ def _run_jvp(tol: float, primals: PyTree, tangents: PyTree) -> PyTree:
         def attempt(before: _Progress) -> tuple[_Progress, list[PyTree]]:
             after = _attempt(*lax.stop_gradient((rate, t, dt)), tol, lax.stop_gradient(before))
             # Taken again, or a trial that overflowed would put NaN in the derivatives.
-            share = jnp.where(after.left < 0, 0, before.left - after.left)
-            end = _step(rate, t + (1 - before.left) * dt, before.u, share * dt)[0]
+            h = jnp.where(after.left < 0, 0, before.left - after.left)
+            end = _step(rate, t + (1 - before.left) * dt, before.u, h * dt)[0]
             return after._replace(u=end), []
 
-        end, _ = checkpointed_while(_Progress.unfinished, attempt, _start(u, dt), _MOST_ATTEMPTS)
+        end, _ = checkpointed_while(_Progress.unfinished, attempt, _start(u, dt), _MAX_ATTEMPTS)
         return end.u, end.left
 
     return sparse_jvp(reversible, primals, tangents)
@@ -79,35 +77,35 @@ def _start(u: State, dt: jax.Array) -> _Progress:
 
 
 def _attempt(rate: Rate, t: Time, dt: jax.Array, tol: float, before: _Progress) -> _Progress:
-    u, left, share, attempts = before
-    share, info = jnp.minimum(share, left), jnp.finfo(dt.dtype)
-    end, error = _step(rate, t + (1 - left) * dt, u, share * dt)
+    u, left, h, attempts = before
+    h, info = jnp.minimum(h, left), jnp.finfo(dt.dtype)
+    end, error = _step(rate, t + (1 - left) * dt, u, h * dt)
 
-    def excess(start: jax.Array, end: jax.Array, error: jax.Array) -> jax.Array:
+    def error_ratio(start: jax.Array, end: jax.Array, error: jax.Array) -> jax.Array:
         size, change = abs(end).max(), abs(end - start).max()
-        allowed = jnp.minimum(tol * (size + change), _SHARE_OF_CHANGE * change)
+        allowed = jnp.minimum(tol * (size + change), _ERROR_PER_CHANGE * change)
         return abs(error).max() / (allowed + 8 * info.eps * size + info.tiny)
 
-    ratio = jax.tree.reduce(jnp.maximum, jax.tree.map(excess, u, end, error))
-    finite, shortest = is_finite(jax.tree.map(jnp.sum, error)), share <= _LEAST_SHARE
+    ratio = jax.tree.reduce(jnp.maximum, jax.tree.map(error_ratio, u, end, error))
+    finite, shortest = is_finite(jax.tree.map(jnp.sum, error)), h <= _MIN_STEP
     accepted = before.unfinished() & finite & ((ratio <= 1) | shortest)
-    hopeless = before.unfinished() & ~finite & (shortest | ~is_finite(jax.tree.map(jnp.sum, u)))
-    left = jnp.where(accepted, left - share, jnp.where(hopeless, -1, left))
+    failed = before.unfinished() & ~finite & (shortest | ~is_finite(jax.tree.map(jnp.sum, u)))
+    left = jnp.where(accepted, left - h, jnp.where(failed, -1, left))
     # Powers of two do not move with the parameters, so derivatives are those of the result.
     factor = jnp.select([accepted & (ratio < 1 / 20), accepted, ratio < 12], [2.0, 1.0, 0.5], 0.25)
-    return _Progress(select(accepted, end, u), left, share * factor.astype(dt.dtype), attempts + 1)
+    return _Progress(select(accepted, end, u), left, h * factor.astype(dt.dtype), attempts + 1)
 
 
 def _step(rate: Rate, t: Time, u: State, dt: jax.Array) -> tuple[State, State]:
-    """One step, and how far a step of order 3 lies from it."""
+    """One step of order 4, and its difference from the embedded step of order 3."""
 
     # As a loop: XLA would compute each stage again within the later ones.
     def stage(carry: PyTree, item: jax.Array) -> tuple[PyTree, None]:
-        (change, sums), (share, *weights) = carry, item
-        change = scaled(dt, rate(t + share * dt, plus(u, scaled(share, change))))
+        (change, sums), (c, *weights) = carry, item
+        change = scaled(dt, rate(t + c * dt, plus(u, scaled(c, change))))
         sums = [plus(x, scaled(weight, change)) for x, weight in zip(sums, weights, strict=True)]
         return (change, sums), None
 
     zero = jax.tree.map(jnp.zeros_like, u)
-    change, fifth, error = lax.scan(stage, (zero, [zero] * 3), jnp.array(_STAGES, dt.dtype))[0][1]
+    change, fifth, error = lax.scan(stage, (zero, [zero] * 3), jnp.array(_TABLEAU, dt.dtype))[0][1]
     return plus(u, change), plus(error, scaled(16 / 3 * dt, rate(t + 0.75 * dt, plus(u, fifth))))

@@ -63,19 +63,19 @@ class CustomPotential(Potential):
 
     def _as_bulk(self, dtype: np.dtype, as_field: AsField) -> Pointwise:
         function = trace_pointwise("density", self._function, dtype)
-        bulk = _Differentiated(replaced(self, _function=function), ())
+        bulk = _Custom(replaced(self, _function=function), ())
         leaves = enumerate(jax.tree.leaves(bulk))
         return replaced(bulk, traced=tuple(i for i, leaf in leaves if checks.is_traced(leaf)))
 
     def _check(self) -> Bool:
         low, high = map(checks.known, self.bounds)
         ordered = (-np.inf < low) & checks.is_below(low, high) & (high < np.inf)
-        complaint = "bounds must be finite with low < high, got ({}, {})."
-        return checks.require(ordered, lambda: complaint.format(low, high), low, high)
+        message = "bounds must be finite with low < high, got ({}, {})."
+        return checks.require(ordered, lambda: message.format(low, high), low, high)
 
 
 @pytree("traced")
-class _Differentiated(Pointwise):
+class _Custom(Pointwise):
     potential: CustomPotential
     traced: tuple[int, ...]  # The leaves that were traced at the call, and may be differentiated.
     has_odd_force = False
@@ -87,37 +87,37 @@ class _Differentiated(Pointwise):
         return integrated_flow(self, tau, v, tol)
 
     def growth_rate(self) -> Number:
-        return self._surveyed(0)
+        return self._scale(0)
 
     def curvature_scale(self) -> Number:
-        return self._surveyed(1)
+        return self._scale(1)
 
     def interface_width(self) -> Number:
-        return self._surveyed(2)
+        return self._scale(2)
 
     def probe(self) -> list[PyTree] | None:
         frozen = jax.lax.stop_gradient(self)
-        leaves, points = jax.tree.leaves(frozen), frozen.across(2049, margin=1 / 8)
+        leaves, points = jax.tree.leaves(frozen), frozen.across(2049, pad=1 / 8)
 
         def direction(index: int) -> jax.Array:
             leaf = leaves[index]
-            move = np.random.default_rng(index).uniform(0.5, 1, np.shape(leaf)).astype(leaf.dtype)
-            move *= np.random.default_rng(0).choice([-1, 1], move.shape).astype(leaf.dtype)
-            seeds = [move if i == index else False for i in range(len(leaves))]
+            d = np.random.default_rng(index).uniform(0.5, 1, np.shape(leaf)).astype(leaf.dtype)
+            d *= np.random.default_rng(0).choice([-1, 1], d.shape).astype(leaf.dtype)
+            seeds = [d if i == index else False for i in range(len(leaves))]
             change = sparse_jvp(lambda bulk: bulk.force(points), (frozen,), seeds)[1]
             size = jnp.max(abs(change), where=jnp.isfinite(change), initial=0).astype(leaf.dtype)
-            return move * jnp.where(size > 0, 1 / size, 0)
+            return d * jnp.where(size > 0, 1 / size, 0)
 
-        moving = [i in self.traced and checks.is_float(x) for i, x in enumerate(leaves)]
-        return [x and direction(i) for i, x in enumerate(moving)] if any(moving) else None
+        active = [i in self.traced and checks.is_float(x) for i, x in enumerate(leaves)]
+        return [x and direction(i) for i, x in enumerate(active)] if any(active) else None
 
-    def _surveyed(self, index: int) -> Array:
+    def _scale(self, index: int) -> Array:
         with jax.ensure_compile_time_eval():
-            return checks.known(_survey(self))[index]
+            return checks.known(_scales(self))[index]
 
 
 @bounded_jit
-def _survey(bulk: Pointwise) -> jax.Array:
+def _scales(bulk: Pointwise) -> jax.Array:
     """The largest g′ within the bounds, half the largest |g′|, and the width of an interface."""
     bulk = jax.lax.stop_gradient(bulk)
     u = bulk.across(257)

@@ -47,18 +47,19 @@ class _Quartic(Pointwise):
 
     def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         """v / √(e^(−2τ) + (1 − e^(−2τ)) v²), the paper's formula, free of overflow."""
-        decay, rise = _factors(tau)
-        square = decay**2 + rise * v**2
+        decay, complement = _factors(tau)
+        square = decay**2 + complement * v**2
         # XLA turns v/√x into a reciprocal root, which it does not vectorise in float64.
         return v * (jnp.sqrt(square) / square)
 
     def modified_density(self, tau: jax.Array, z: jax.Array) -> jax.Array:
-        decay, rise = _factors(tau)
-        q = z**2 / (decay + jnp.sqrt(decay**2 + rise * z**2))  # Free of cancellation.
-        return rise / (2 * tau) * q * (q - 2 / (1 + decay)) + 0.25
+        decay, complement = _factors(tau)
+        q = z**2 / (decay + jnp.sqrt(decay**2 + complement * z**2))  # Free of cancellation.
+        return complement / (2 * tau) * q * (q - 2 / (1 + decay)) + 0.25
 
 
 def _factors(tau: jax.Array) -> tuple[jax.Array, jax.Array]:
     # The floor keeps v = 0 from giving 0/0 when e^(−2τ) underflows.
+    """e^(−τ) and 1 − e^(−2τ)."""
     floor = 2 * float(jnp.finfo(tau.dtype).tiny) ** 0.5
     return jnp.maximum(jnp.exp(-tau), floor), -jnp.expm1(-2 * tau)

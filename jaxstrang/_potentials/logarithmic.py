@@ -19,7 +19,7 @@ from jaxstrang._potentials.protocol import AsField, Pointwise, Potential, relati
 
 # How far past ±1, in units of the machine epsilon, is put down to round-off.
 _ROUND_OFF = 8
-_CRITICAL = {"float32": 1e-5, "float64": 1e-9}
+_CRITICAL = {"float32": 1e-5, "float64": 1e-9}  # Below this 1 − θ/θc, the flow has one well.
 
 
 @pytree(kw_only=True)
@@ -72,7 +72,7 @@ class Logarithmic(Potential):
         with jax.numpy_dtype_promotion("standard"):
             dtype = jnp.result_type(self.theta, self.theta_c)
         theta, theta_c = checks.cast((self.theta, self.theta_c), dtype)
-        phase = jnp.tanh(_phase_angle(theta, theta_c))
+        phase = jnp.tanh(_artanh_of_phase(theta, theta_c))
         phase = nan_unless(self._check(), phase)
         return -phase, phase
 
@@ -101,7 +101,7 @@ class _FloryHuggins(Pointwise):
         return checks.namespace(theta, theta_c).maximum(theta_c - theta, 1e-9 * theta_c)
 
     def interface_width(self) -> Array:
-        theta, theta_c = _deepest(self.potential)
+        theta, theta_c = _at_deepest_quench(self.potential)
         u = np.linspace(0, 1, 1000, endpoint=False)[1:]
         mixing = (1 + u) * np.log1p(u) + (1 - u) * np.log1p(-u)
         u, mixing = (checks.namespace(theta, theta_c).asarray(x, theta.dtype) for x in (u, mixing))
@@ -122,24 +122,22 @@ class _FloryHuggins(Pointwise):
 
     def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         theta, theta_c = self.potential.theta, self.potential.theta_c
-        # So near θc the phases hardly matter, and their derivatives would drown the flow's.
+        # So near θc the phases hardly matter, and their derivatives would swamp the flow's.
         separate = theta < theta_c * (1 - _CRITICAL[v.dtype.name])
-        goal = _phase_angle(jnp.where(separate, theta, theta_c), theta_c)
+        w_star = _artanh_of_phase(jnp.where(separate, theta, theta_c), theta_c)
         flow = pointwise_derivatives(functools.partial(logarithmic_flow, tol=tol))
-        return flow(goal, theta / theta_c - 1, theta_c * tau, v)
+        return flow(w_star, theta / theta_c - 1, theta_c * tau, v)
 
     def solve_stage(self, c: jax.Array, r: jax.Array, tol: float, iterations: int) -> jax.Array:
         # In w = artanh u the stage is A tanh w + B w = r, which has no singularity to step over.
         a = 1 - c * self.potential.theta_c
         b = c * self.potential.theta + float(jnp.finfo(r.dtype).tiny) ** 0.5
         if self.varies_in_space():  # With no table, each pass over the field counts.
-            w, tol = _close_start(a, b, abs(r)), tol**0.5  # Newton squares its last move.
+            w, tol = _close_start(a, b, abs(r)), tol**0.5  # Newton squares the error.
         else:
             w = _monotone_start(a, b, abs(r))
-        w = newton(
-            lambda w: a * jnp.tanh(w) + b * w - r, jnp.copysign(w, r), abs(r), tol, iterations
-        )
-        return jnp.tanh(w)
+        w = jnp.copysign(w, r)
+        return jnp.tanh(newton(lambda w: a * jnp.tanh(w) + b * w - r, w, abs(r), tol, iterations))
 
     def stabiliser(self, dtype: np.dtype) -> Number:
         return jnp.max(self.potential.theta_c)
@@ -148,25 +146,25 @@ class _FloryHuggins(Pointwise):
         least = jnp.min(self.potential.theta - self.potential.theta_c)
         return jnp.where(least > 0, least, 0)
 
-    def from_unconstrained(self, z: jax.Array, max_slope: Number) -> Arrays:
-        # z is u up to the turn, and rises evenly with w = artanh u beyond it.
-        turn, slope = self._turn(max_slope, z.dtype)
-        inner = jnp.where(abs(z) <= turn, z, jnp.sign(z) * turn)
+    def from_unconstrained(self, z: jax.Array, max_slope: Number) -> tuple[jax.Array, jax.Array]:
+        # z = u for |u| up to the switch. Beyond it z is linear in w = artanh u, with a C¹ join.
+        switch, slope = self._switch(max_slope, z.dtype)
+        inner = jnp.where(abs(z) <= switch, z, jnp.sign(z) * switch)
         w = jnp.arctanh(inner) + (z - inner) / slope
-        fall = jnp.exp(-2 * abs(w))
-        u = jnp.where(abs(z) <= turn, z, jnp.sign(z) * (1 - 2 * fall / (1 + fall)))
+        decay = jnp.exp(-2 * abs(w))
+        u = jnp.where(abs(z) <= switch, z, jnp.sign(z) * (1 - 2 * decay / (1 + decay)))
         return u, self.potential.theta_c * u - self.potential.theta * w
 
     def to_unconstrained(self, u: jax.Array, max_slope: Number) -> jax.Array:
-        (turn, slope), edge = self._turn(max_slope, u.dtype), 1 - jnp.finfo(u.dtype).epsneg
-        inner = jnp.clip(u, -turn, turn)
+        (switch, slope), edge = self._switch(max_slope, u.dtype), 1 - jnp.finfo(u.dtype).epsneg
+        inner = jnp.clip(u, -switch, switch)
         return inner + slope * (jnp.arctanh(jnp.clip(u, -edge, edge)) - jnp.arctanh(inner))
 
-    def _turn(self, max_slope: Number, dtype: np.dtype) -> Arrays:
-        """The u at which F″ reaches about `max_slope`, and du/dw there."""
-        gap = lax.stop_gradient(self.potential.theta) / (2 * max_slope)
-        turn = 1 - jnp.clip(gap, _ROUND_OFF * jnp.finfo(dtype).eps, 0.5)
-        return turn, (1 - turn) * (1 + turn)
+    def _switch(self, max_slope: Number, dtype: np.dtype) -> Arrays:
+        """The u at which F″ is about `max_slope`, and du/dw = 1 − u² there."""
+        distance = lax.stop_gradient(self.potential.theta) / (2 * max_slope)
+        switch = 1 - jnp.clip(distance, _ROUND_OFF * jnp.finfo(dtype).eps, 0.5)
+        return switch, (1 - switch) * (1 + switch)
 
     def margin(self, u: jax.Array) -> jax.Array:
         return (1 - u) * (1 + u)
@@ -178,19 +176,19 @@ class _FloryHuggins(Pointwise):
         if not exact:
             return GradedPieces(tau.dtype)
         theta, theta_c = map(jnp.asarray, (self.potential.theta, self.potential.theta_c))
-        phase = jnp.tanh(_phase_angle(theta, theta_c))
+        phase = jnp.tanh(_artanh_of_phase(theta, theta_c))
         return KneePieces(tau.dtype, knee_of_flow(phase, theta / theta_c, theta_c * tau))
 
     def varies_in_space(self) -> bool:
         return any(map(np.ndim, jax.tree.leaves(self)))
 
     def admits(self, name: str, largest: Array) -> Bool:
-        complaint = (
+        message = (
             "{} must lie in [-1, 1] for the logarithmic potential, but its largest magnitude is "
             "{}. Rescale or clip it."
         )
         inside = largest <= 1 + _ROUND_OFF * np.finfo(largest.dtype).eps
-        return checks.require(inside, lambda: complaint.format(name, largest))
+        return checks.require(inside, lambda: message.format(name, largest))
 
     def has_force(self, u: Array) -> Array:
         return (u > -1) & (u < 1)
@@ -203,15 +201,15 @@ class _FloryHuggins(Pointwise):
 
 
 @jax.jit
-def _phase_angle(theta: jax.Array, theta_c: jax.Array) -> jax.Array:
+def _artanh_of_phase(theta: jax.Array, theta_c: jax.Array) -> jax.Array:
     """w* = artanh u*, which stays finite when u* rounds to 1."""
     # In w the equation is convex, and Newton descends from w = θc/θ.
     ratio = jnp.where(theta < theta_c, theta_c / theta, 2)
-    angle = newton(lambda w: w - ratio * jnp.tanh(w), ratio, scale=0.0, tol=0.0, most=200)
-    return jnp.where(theta >= theta_c, 0, angle)
+    w = newton(lambda w: w - ratio * jnp.tanh(w), ratio, scale=0.0, tol=0.0, max_steps=200)
+    return jnp.where(theta >= theta_c, 0, w)
 
 
-def _deepest(potential: Logarithmic) -> list[Array]:
+def _at_deepest_quench(potential: Logarithmic) -> list[Array]:
     """θ and θc where θc − θ is largest."""
     theta, theta_c = checks.known(potential.theta), checks.known(potential.theta_c)
     xp = checks.namespace(theta, theta_c)
@@ -221,25 +219,25 @@ def _deepest(potential: Logarithmic) -> list[Array]:
 
 
 def _monotone_start(a: jax.Array, b: jax.Array, r: jax.Array) -> jax.Array:
-    """A bound on a stage's root, on the side from which Newton cannot overshoot."""
+    """A bound on the root of a tanh w + b w = r, from which Newton converges monotonically."""
     tangent, asymptote = r / (a + b), (r - a) / b
-    # For a tiny step both are far from a root near the bend, at about this w.
-    bend = jnp.maximum(jnp.log(2 / b) / 2, 0)
-    level = jnp.clip((r - b * bend) / a, 0, 1)
-    below_bend = jnp.minimum(jnp.log((1 + level) / (1 - level)) / 2, bend)
-    lower = jnp.maximum(jnp.maximum(tangent, asymptote), below_bend)
+    # For a tiny step both are far from a root near this w, where tanh w flattens out.
+    w_flat = jnp.maximum(jnp.log(2 / b) / 2, 0)
+    u = jnp.clip((r - b * w_flat) / a, 0, 1)
+    below_flat = jnp.minimum(jnp.log((1 + u) / (1 - u)) / 2, w_flat)
+    lower = jnp.maximum(jnp.maximum(tangent, asymptote), below_flat)
     return jnp.where(a > 0, lower, jnp.minimum(tangent, asymptote))
 
 
 def _close_start(a: jax.Array, b: jax.Array, r: jax.Array) -> jax.Array:
-    """A bound that is nearly the root, found in float32, which is several times faster."""
+    """A tighter bound than `_monotone_start`, by Halley's method in float32, which is fast."""
     # Both changes move the root to the bound's side, by more than round-off could move it back.
     dtype, safe = r.dtype, (a, jnp.maximum(b, 1e-5), r * (1 - 2e-7 * jnp.sign(a)))
     a, b, r = (x.astype(jnp.float32) for x in safe)
     w = _monotone_start(a, b, r)
-    for halley in (1, 1, 0):  # From either side, Newton's move lands on the bound's.
+    for halley in (1, 1, 0):  # The last step is Newton's, which lands on the bound's side.
         u = jnp.tanh(w)
-        value, rise = a * u + b * w - r, a * (1 - u * u)
-        slope = rise + b
-        w -= value * slope / jnp.maximum(slope**2 + halley * value * u * rise, slope**2 / 2)
+        value, tanh_slope = a * u + b * w - r, a * (1 - u * u)
+        slope = tanh_slope + b
+        w -= value * slope / jnp.maximum(slope**2 + halley * value * u * tanh_slope, slope**2 / 2)
     return w.astype(dtype)

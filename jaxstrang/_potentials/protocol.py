@@ -35,7 +35,7 @@ class Potential(Parameters, abc.ABC):
 
 
 def as_bulk(potential: Potential, dtype: np.dtype, as_field: AsField) -> "Pointwise":
-    """The potential as compiled code takes it."""
+    """The bulk energy that computes with a user's potential."""
     return potential._as_bulk(dtype, as_field)
 
 
@@ -61,7 +61,7 @@ class Bulk(abc.ABC):
         return 0.0
 
     def varies_in_space(self) -> bool:
-        """Whether those of its leaves that are arrays are fields."""
+        """Whether F depends on position. Then every leaf that is an array is a field."""
         return False
 
     def admits(self, name: str, largest: PyTree) -> Bool:
@@ -73,11 +73,11 @@ class Bulk(abc.ABC):
         return jax.tree.map(lambda field: abs(field) < np.inf, u)
 
     def confine(self, u: State) -> State:
-        """The nearest state on which F is defined."""
+        """The projection of u onto the domain of F."""
         return u
 
     def margin(self, u: jax.Array) -> jax.Array | None:
-        """At most twice the distance from u to the edge of F's domain; None if it has no edge."""
+        """One to two times the distance from u to the edge of F's domain; None with no edge."""
         return None
 
     def from_unconstrained(self, z: State, max_slope: Number) -> tuple[State, State]:
@@ -115,7 +115,7 @@ class Pointwise(Bulk):
 
     @abc.abstractmethod
     def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
-        """u(τ), where u′ = g(u) and u(0) = v; NaN where that cannot be had within `tol`."""
+        """u(τ), where u′ = g(u) and u(0) = v; NaN where the error may exceed `tol`."""
 
     def modified_density(self, tau: jax.Array, z: jax.Array) -> jax.Array:
         """The modified potential F̃(z) of the exact flow over τ, if it `has_closed_form`."""
@@ -146,24 +146,26 @@ class Pointwise(Bulk):
         return self, 1.0
 
     def probe(self) -> list[PyTree] | None:
-        """A tangent for each leaf, or False, that moves g by about 1 in every way that may be
-        differentiated. A flow must be accurate along it, or only its values would be."""
+        """A probe tangent: for each leaf, a direction that changes g by about 1, or False.
+
+        A flow controls the error of its derivative along it, as well as that of its value.
+        """
         return None
 
     def span(self) -> tuple[Number, Number]:
-        """An interval that holds the bounds, and shares their middle."""
+        """An interval that holds the potential's bounds, and has the same midpoint."""
         return self.potential.bounds
 
-    def across(self, count: int, dtype: np.dtype | None = None, margin: float = 0.0) -> jax.Array:
-        """Evenly spread values of u, over the span and a share of it on each side."""
+    def across(self, count: int, dtype: np.dtype | None = None, pad: float = 0.0) -> jax.Array:
+        """Equally spaced values of u over the `span`, and the fraction `pad` of it each side."""
         low, high = (jnp.asarray(end, dtype) for end in self.span())
-        return low + (high - low) * np.linspace(-margin, 1 + margin, count, dtype=low.dtype)
+        return low + (high - low) * np.linspace(-pad, 1 + pad, count, dtype=low.dtype)
 
     def pieces(self, tau: jax.Array, exact: bool) -> Pieces:
         """The pieces on which to tabulate a flow over τ: the `exact` one, or an approximation."""
         return even_pieces(*checks.cast(self.span(), tau.dtype))
 
 
-def relative_width(gap: Array, barrier: Array) -> Array:
-    """The gap between the phases over the steepest slope, √(2·barrier)/ε, in double wells."""
-    return gap / (4 * barrier**0.5)
+def relative_width(separation: Array, barrier: Array) -> Array:
+    """An interface's width, separation / (4√barrier), in units of the double well's."""
+    return separation / (4 * barrier**0.5)

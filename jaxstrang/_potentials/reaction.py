@@ -18,7 +18,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
 class Reaction(Setting, abc.ABC):
-    """A way to compute the reaction."""
+    """A numerical method for the reaction."""
 
     tol: float | None
     tabulate: bool
@@ -30,10 +30,11 @@ class Reaction(Setting, abc.ABC):
 
     @abc.abstractmethod
     def _map(self, bulk: Pointwise, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
-        """The flow over a time `tau`, at every point. NaN where it misses `tol`."""
+        """The map S v over a time τ, at every point; NaN where it misses `tol`."""
 
 
 def tolerance(reaction: Reaction, dtype: np.dtype) -> float:
+    """The reaction's `tol`, or the default for this precision."""
     return reaction.tol or _DEFAULT_TOL[dtype.name]
 
 
@@ -89,17 +90,18 @@ class ReactionMap:
         return tolerance(self.reaction, self.tau.dtype)
 
     def modified_density(self, z: jax.Array) -> jax.Array:
-        """F̃(z), where F̃′ = (z − S z)/τ, and F̃ = F in the middle of the potential's bounds."""
+        """The modified potential F̃(z): F̃′ = (z − S z)/τ, and F̃ = F at the span's midpoint."""
         if self.is_closed_form():
             return self.bulk.modified_density(self.tau, z)
         return _by_quadrature(self, z)
 
     def is_closed_form(self) -> bool:
+        """Whether S is a formula, which cannot fail and needs no table."""
         return self.bulk.has_closed_form and isinstance(self.reaction, ExactFlow)
 
 
 def _by_quadrature(react: ReactionMap, z: jax.Array) -> jax.Array:
-    """F̃(z), with F̃ = F in the middle of the potential's bounds."""
+    """F̃(z), by composite Gauss quadrature of F̃′ on a graded mesh."""
     bulk, tau = react.bulk, react.tau
 
     def integral(start: jax.Array, stop: jax.Array) -> jax.Array:
@@ -118,14 +120,14 @@ def _by_quadrature(react: ReactionMap, z: jax.Array) -> jax.Array:
         def add_panel(total: jax.Array, ends: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
             return total + integral(ends[0] * z, ends[1] * z), None
 
-        shares = _graded(64, 12).astype(z.dtype)
-        return lax.scan(jax.checkpoint(add_panel), origin + 0 * z, (shares[:-1], shares[1:]))[0]
+        mesh = _graded(64, 12).astype(z.dtype)
+        return lax.scan(jax.checkpoint(add_panel), origin + 0 * z, (mesh[:-1], mesh[1:]))[0]
 
-    shares = _graded(4096, 30)
-    reach = lax.stop_gradient(jnp.maximum(abs(z - centre).max(), (high - low) / 2))
-    edges = centre + reach * np.concatenate([-shares[:0:-1], shares]).astype(z.dtype)
-    # Apart from the field's own integrals, which may still fit a table where the panels do not.
-    panels, middle = integral(edges[:-1], edges[1:]), len(shares) - 1
+    mesh = _graded(4096, 30)
+    radius = lax.stop_gradient(jnp.maximum(abs(z - centre).max(), (high - low) / 2))
+    edges = centre + radius * np.concatenate([-mesh[:0:-1], mesh]).astype(z.dtype)
+    # In a call of their own, since the table may cover the field and not these panels.
+    panels, middle = integral(edges[:-1], edges[1:]), len(mesh) - 1
     below = -jnp.cumsum(panels[:middle][::-1])[::-1]
     at_edges = jnp.concatenate([below, jnp.zeros(1, z.dtype), jnp.cumsum(panels[middle:])])
     nearest = jnp.clip(jnp.searchsorted(edges, z), 0, len(edges) - 1)
@@ -133,5 +135,5 @@ def _by_quadrature(react: ReactionMap, z: jax.Array) -> jax.Array:
 
 
 def _graded(count: int, depth: float) -> np.ndarray:
-    """Edges from 0 to 1 that crowd towards both, where S is steep."""
+    """A mesh of [0, 1] that is graded towards both ends, where S is steep."""
     return np.concatenate([[0], 1 / (1 + np.exp(-np.linspace(-depth, depth, count))), [1]])

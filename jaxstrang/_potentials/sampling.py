@@ -1,4 +1,4 @@
-"""A reaction's map at thousands of points, from a few solves where it is smooth enough.
+"""A reaction's map at thousands of points, by Chebyshev interpolation where it is smooth enough.
 
 Each solve evaluates the force hundreds of times, which is slow if that is a network.
 """
@@ -19,27 +19,27 @@ _NODES = 128  # The number of points in a table is a multiple of it.
 _ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
 
 
-def sampled(react: ReactionMap, points: jax.Array, allowed: Number, slope_tol: float) -> jax.Array:
-    """S v − v, to the `allowed` error; and below it, if the bulk has a probe, ∂S along that.
+def sampled(react: ReactionMap, points: jax.Array, allowed: Number, rtol: float) -> jax.Array:
+    """S v − v to the `allowed` error, stacked on its derivative along any probe, to `rtol`.
 
     One Chebyshev series serves all the points, if such a series follows both the map and the force.
     """
     frozen, flat = lax.stop_gradient(react), points.ravel()
     probe = frozen.bulk.probe()
     middle, half = (flat.max() + flat.min()) / 2, (flat.max() - flat.min()) / 2
-    nodes, places = middle + half * np.cos(_ANGLES).astype(flat.dtype), (flat - middle) / half
+    nodes, xi = middle + half * np.cos(_ANGLES).astype(flat.dtype), (flat - middle) / half
 
     def with_probe(function: Callable[[ReactionMap], jax.Array], of: ReactionMap) -> jax.Array:
-        moved = [] if probe is None else [sparse_jvp(function, (frozen,), [*probe, False])[1]]
-        return jnp.stack([function(of), *moved])
+        tangents = [] if probe is None else [sparse_jvp(function, (frozen,), [*probe, False])[1]]
+        return jnp.stack([function(of), *tangents])
 
     def is_small(errors: jax.Array, rows: jax.Array) -> jax.Array:
-        limits = jnp.stack([jnp.asarray(allowed, rows.dtype), *(slope_tol * abs(rows[1:]).max(1))])
+        limits = jnp.stack([jnp.asarray(allowed, rows.dtype), *(rtol * abs(rows[1:]).max(1))])
         return (abs(errors) <= limits[:, None] / 4).all() | jnp.isnan(frozen.tau)
 
-    pushes = with_probe(lambda x: x.tau * x.bulk.force(jnp.append(nodes, flat)), frozen)
-    at_nodes, at_points = jnp.split(pushes, [_NODES], 1)
-    has_smooth_force = is_small(_series(_coefficients(at_nodes), places) - at_points, pushes)
+    tau_force = with_probe(lambda x: x.tau * x.bulk.force(jnp.append(nodes, flat)), frozen)
+    at_nodes, at_points = jnp.split(tau_force, [_NODES], 1)
+    has_smooth_force = is_small(_series(_coefficients(at_nodes), xi) - at_points, tau_force)
 
     @jax.checkpoint
     def solve(smooth: jax.Array, item: PyTree) -> tuple[jax.Array, jax.Array]:
@@ -54,10 +54,10 @@ def sampled(react: ReactionMap, points: jax.Array, allowed: Number, slope_tol: f
 
     batches = jnp.append(nodes, flat).reshape(-1, _NODES)
     smooth, rows = lax.scan(solve, jnp.array(False), (np.arange(len(batches)) == 0, batches))
-    spread = _series(_coefficients(jnp.where(smooth, rows[0], 0)), places)
-    spread = nudge(spread, jnp.where(at_points == 0, 0, spread))  # An equilibrium stays one.
-    solved = jnp.moveaxis(rows[1:], 1, 0).reshape(spread.shape)
-    return jnp.where(smooth, spread, solved).reshape(-1, *points.shape)
+    values = _series(_coefficients(jnp.where(smooth, rows[0], 0)), xi)
+    values = nudge(values, jnp.where(at_points == 0, 0, values))  # An equilibrium stays one.
+    solved = jnp.moveaxis(rows[1:], 1, 0).reshape(values.shape)
+    return jnp.where(smooth, values, solved).reshape(-1, *points.shape)
 
 
 def _coefficients(rows: jax.Array) -> jax.Array:
@@ -66,13 +66,13 @@ def _coefficients(rows: jax.Array) -> jax.Array:
     return jnp.matmul(rows, matrix.astype(rows.dtype), precision="highest")
 
 
-def _series(coefficients: jax.Array, places: jax.Array) -> jax.Array:
+def _series(coefficients: jax.Array, xi: jax.Array) -> jax.Array:
     """Σ cₖ Tₖ(x) for each row, by Clenshaw's recurrence."""
-    x = places[None]
+    x = xi[None]
 
     def term(carry: PyTree, coefficient: jax.Array) -> PyTree:
         return (coefficient[:, None] + 2 * x * carry[0] - carry[1], carry[0]), None
 
-    zero = jnp.zeros((len(coefficients), len(places)), places.dtype)
+    zero = jnp.zeros((len(coefficients), len(xi)), xi.dtype)
     (first, second), _ = lax.scan(term, (zero, zero), coefficients.T, reverse=True)
     return first - x * second

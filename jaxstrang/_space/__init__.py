@@ -1,1 +1,1 @@
-"""Grids, walls, transforms and the heat flow. Knows nothing of potentials."""
+"""Grids, their axes and modes, and linear operators on them. Knows nothing of potentials."""

@@ -23,7 +23,7 @@ def split_over(sharding: Split, ndim: int) -> list[MeshAxes]:
 
 
 def part_count(sharding: Split, mesh_axes: MeshAxes) -> int:
-    """Into how many parts these axes of the mesh split something."""
+    """The number of parts into which these axes of the mesh split an array."""
     return math.prod(sharding.mesh.shape[name] for name in mesh_axes) if sharding else 1
 
 
@@ -80,7 +80,7 @@ def field_spec(sharding: Split) -> P:
 
 
 def blockwise(sharding: Split, function: Callable[..., T], u: jax.Array, *shared: PyTree) -> T:
-    """`function(block, *shared)` on every block of a field, giving a field."""
+    """The field whose blocks are `function(block, *shared)`."""
     spec = field_spec(sharding)
     return on_blocks(sharding, function, (spec, *[P()] * len(shared)), spec)(u, *shared)
 
@@ -99,7 +99,7 @@ def with_axis_whole(
     split = split_over(sharding, parts[0].ndim)
     if not (mesh_axes := split[axis]):
         return function(*parts)
-    pivot = split.index(())  # This one is split for a while in its place.
+    pivot = split.index(())  # A whole axis, which is split meanwhile instead.
     size, widths = parts[0].shape[pivot], [(0, 0)] * len(split)
     widths[pivot] = 0, -size % part_count(sharding, mesh_axes)
     lines = (lax.all_to_all(jnp.pad(x, widths), mesh_axes, pivot, axis, tiled=True) for x in parts)
@@ -108,7 +108,7 @@ def with_axis_whole(
 
 
 def pass_along(sharding: Split, mesh_axes: MeshAxes, edge: jax.Array, direction: int) -> jax.Array:
-    """Within `on_blocks`, send an array one block along the ring of those that split an axis."""
+    """Within `on_blocks`, send an array to the next device, cyclically, along these mesh axes."""
     if sharding is None or part_count(sharding, mesh_axes) == 1:
         return edge
     # ppermute numbers devices in the mesh's order of axes, which need not be the field's.

@@ -1,4 +1,4 @@
-"""The heat flow exp(spread·Δ), where spread = D t, by stencil or by transform."""
+"""The heat flow exp(DtΔ), by stencil or by transform."""
 
 import functools
 import math
@@ -26,7 +26,7 @@ CHOICES = ("auto", "fft", "stencil")
 
 
 def check_choice(choice: str, grid: Grid) -> None:
-    """Refuse a stencil where there is none."""
+    """Refuse a stencil for the spectral Laplacian, which has none."""
     if choice == "stencil" and grid.laplacian == "spectral":
         raise ValueError(
             'diffusion="stencil" needs laplacian="finite_difference": the spectral Laplacian has '
@@ -41,46 +41,47 @@ class Diffusion:
         self.grid, self.diffusivity, self.lifting = grid, jnp.asarray(diffusivity), lifting
 
     def eigenvalues(self) -> Modes:
-        """Its eigenvalue on each of the grid's modes."""
+        """The eigenvalue −Dk² on each of the grid's modes."""
         return self.diffusivity * total(eigenvalues(self.grid, self.diffusivity.dtype))
 
     def flow(self, dt: jax.Array, choice: str) -> "HeatFlow":
-        """With its stencil's weights, which on a small grid cost as much as applying them."""
-        spread, widths = self.diffusivity * dt, tuple(_widths(self.grid, dt.dtype, choice))
-        weights = stencil.kernel(_ratios(self.grid, spread), widths[-1]) if widths else None
-        return HeatFlow(self.grid, spread, widths, weights)
+        """The flow over dt. It stores its stencil's weights, which are costly on a small grid."""
+        time, widths = self.diffusivity * dt, tuple(_widths(self.grid, dt.dtype, choice))
+        weights = stencil.kernel(_mesh_ratios(self.grid, time), widths[-1]) if widths else None
+        return HeatFlow(self.grid, time, widths, weights)
 
 
 @pytree("widths")
 class HeatFlow:
-    """A prepared flow. Stencil or transform is picked at each call, once for a whole batch."""
+    """The flow exp(DtΔ). Each call picks the stencil or the transform, once for a whole batch."""
 
     grid: Grid
-    spread: jax.Array
+    diffusion_time: jax.Array  # Dt.
     widths: tuple[int, ...] = ()
     weights: Array | None = None  # The widest kernel, with one row per coupled axis.
 
     @jax.jit
     def __call__(self, u: jax.Array) -> jax.Array:
-        frozen = replaced(self, spread=lax.stop_gradient(self.spread))
+        frozen = replaced(self, diffusion_time=lax.stop_gradient(self.diffusion_time))
 
         def of_field(u: jax.Array) -> jax.Array:
-            smoothed = saved_for_reverse(_self_adjoint(frozen._by_cheapest_way, u))
-            return _infinitesimal_flow(self.grid, self.spread - frozen.spread, smoothed)
+            smoothed = saved_for_reverse(_self_adjoint(frozen._apply, u))
+            zero = self.diffusion_time - frozen.diffusion_time
+            return _infinitesimal_flow(self.grid, zero, smoothed)
 
         return for_each_field(of_field, self.grid, u)
 
     def on_modes(self, modes: Modes) -> Modes:
-        """The same in the eigenbasis."""
-        spectra = eigenvalues(self.grid, self.spread.dtype)
-        decays = [jnp.exp(self.spread * values) for values in spectra]
+        """The flow in the eigenbasis: each mode times exp(−Dt k²)."""
+        spectra = eigenvalues(self.grid, self.diffusion_time.dtype)
+        decays = [jnp.exp(self.diffusion_time * values) for values in spectra]
         return scale_modes(functools.reduce(operator.mul, decays), modes)
 
     def takes_stencil(self) -> Bool:
-        """Whether one of the widths is exact."""
+        """Whether the stencil of one of the `widths` is exact to round-off."""
         return bool(self.widths) and self._narrowest() < len(self.widths)
 
-    def _by_cheapest_way(self, u: jax.Array) -> jax.Array:
+    def _apply(self, u: jax.Array) -> jax.Array:
         def by_transform() -> jax.Array:
             return from_modes(self.grid, self.on_modes(to_modes(self.grid, u)))
 
@@ -96,15 +97,17 @@ class HeatFlow:
 
     def _narrowest(self) -> jax.Array:
         """The index of the narrowest exact stencil, or one past the last."""
-        dtype = self.spread.dtype
+        dtype = self.diffusion_time.dtype
         limits = np.array([stencil.largest_ratio(width, dtype) for width in self.widths], dtype)
+        ratio = _mesh_ratios(self.grid, self.diffusion_time).max()
         # NaN exceeds no limit, so a failed member does not decide for the others.
-        return batch_max(jnp.sum(_ratios(self.grid, self.spread).max() > limits, dtype=jnp.int32))
+        return batch_max(jnp.sum(ratio > limits, dtype=jnp.int32))
 
 
-def _ratios(grid: Grid, spread: jax.Array) -> jax.Array:
-    per_area = [grid.spacing[axis] ** -2 for axis in halo.coupled_axes(grid)]
-    return lax.stop_gradient(spread) * np.array(per_area, spread.dtype)
+def _mesh_ratios(grid: Grid, diffusion_time: jax.Array) -> jax.Array:
+    """r = Dt/h² along each coupled axis."""
+    inverse_squares = [grid.spacing[axis] ** -2 for axis in halo.coupled_axes(grid)]
+    return lax.stop_gradient(diffusion_time) * np.array(inverse_squares, diffusion_time.dtype)
 
 
 def _widths(grid: Grid, dtype: np.dtype, choice: str) -> list[int]:
@@ -122,25 +125,25 @@ def _widths(grid: Grid, dtype: np.dtype, choice: str) -> list[int]:
 
 
 def _beats_transform(grid: Grid, dtype: np.dtype, width: int) -> bool:
-    """Costs per node, as the bytes of taps that take as long. See benchmarks/choice.py."""
+    """Whether this stencil is faster than the transform, as benchmarks/choice.py measured."""
     axes = halo.coupled_axes(grid)
-    taps = sum(width * (1 + 5 / grid.shape[axis]) for axis in axes)  # With the halo's share.
+    taps = sum(width * (1 + 5 / grid.shape[axis]) for axis in axes)  # The halo's included.
     size = math.prod(grid.shape)
-    transform = 450 if size < 2**18 else 600  # The second has left the cache.
-    if any(i not in walls.periodic_axes(grid) or _is_awkward(grid.shape[i]) for i in axes):
+    transform = 450 if size < 2**18 else 600  # Per node, in bytes of taps; more out of cache.
+    if any(i not in walls.periodic_axes(grid) or _has_large_factor(grid.shape[i]) for i in axes):
         transform *= 2
     elif FFT_IS_THREADED and len(axes) > 1 and size >= 2**14 and width > 16:
         return False
     return taps * dtype.itemsize <= transform
 
 
-def _is_awkward(size: int) -> bool:
+def _has_large_factor(size: int) -> bool:
     """Whether a size has a prime factor above 13, which slows the FFT."""
     return pow(2 * 3 * 5 * 7 * 11 * 13, size.bit_length(), size) != 0
 
 
 def _self_adjoint(operator: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
-    """operator(u), with the operator itself as its transpose. It must hold nothing that moves.
+    """operator(u), with the operator itself as its transpose. It may close over no tangent.
 
     The transpose that JAX would derive from shifted slices is several times slower.
     """

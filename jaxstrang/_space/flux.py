@@ -45,7 +45,7 @@ def weighted_laplacian(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
 
 
 def largest_nearby(grid: Grid, m: jax.Array) -> jax.Array:
-    """The largest of m over each node and its neighbours."""
+    """The maximum of m over each node and its neighbours."""
 
     def of_block(m: jax.Array) -> jax.Array:
         around = (x for axis in halo.coupled_axes(grid) for x in halo.neighbours(grid, m, axis))
@@ -55,7 +55,7 @@ def largest_nearby(grid: Grid, m: jax.Array) -> jax.Array:
 
 
 def _through_faces(grid: Grid, axis: int, m: jax.Array, mu: jax.Array) -> jax.Array:
-    """A face has the mean m of its two cells."""
+    """∂(m ∂μ/∂x)/∂x along an axis, by finite volumes. A face has the mean m of its two cells."""
     sides = zip(halo.neighbours(grid, m, axis), halo.neighbours(grid, mu, axis), strict=True)
     before, after = ((m + m_there) * (mu_there - mu) for m_there, mu_there in sides)
     return (before + after) * (grid.spacing[axis] ** -2 / 2)

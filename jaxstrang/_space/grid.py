@@ -76,11 +76,11 @@ class Grid(Setting):
         assign(self, boundary=boundary_per_axis(boundary, len(sizes)))
 
     def __repr__(self) -> str:
-        def once_or_each(parts: list[str]) -> str:
+        def one_or_list(parts: list[str]) -> str:
             return parts[0] if len(set(parts)) == 1 else f"[{', '.join(parts)}]"
 
-        bounds = once_or_each([f"({low:.6g}, {high:.6g})" for low, high in self.bounds])
-        boundary = once_or_each(list(map(repr, self.boundary)))
+        bounds = one_or_list([f"({low:.6g}, {high:.6g})" for low, high in self.bounds])
+        boundary = one_or_list(list(map(repr, self.boundary)))
         split = f", sharding={self.sharding.spec}" if self.sharding else ""
         rest = f"boundary={boundary}, laplacian={self.laplacian!r}{split}"
         return f"Grid({self.shape}, bounds={bounds}, {rest})"
@@ -131,12 +131,12 @@ def mean(grid: Grid, u: jax.Array) -> jax.Array:
 
 
 def nodes(grid: Grid) -> list[np.ndarray]:
-    """The coordinates along each axis, in float64 on the host."""
+    """The coordinates of the nodes along each axis, in float64 on the host."""
     return [axis.nodes() for axis in axes_of(grid)]
 
 
 def block_count(grid: Grid) -> int:
-    """Into how many blocks the devices split a field."""
+    """The number of blocks into which the devices split a field."""
     return blocks.part_count(grid.sharding, sum(blocks.split_over(grid.sharding, grid.ndim), ()))
 
 
@@ -150,7 +150,7 @@ def require_room_for(grid: Grid, fields: int) -> None:
 
 
 def in_cells(grid: Grid) -> tuple[Grid, float]:
-    """The grid from 0, in a unit of length near its spacing; and that unit, a power of two.
+    """The grid shifted to 0 and measured in a power of two near its spacing; and that unit.
 
     Operators work in these units, so that nothing over- or underflows in a box of nanometres.
     """
@@ -159,7 +159,7 @@ def in_cells(grid: Grid) -> tuple[Grid, float]:
 
 
 def spectral_and_free(grid: Grid) -> Grid:
-    """The same nodes with true wavenumbers, and with walls that hold no value."""
+    """The grid with the spectral Laplacian, and with Neumann walls for any Dirichlet ones."""
     boundary = tuple(axis.no_flux_boundary for axis in axes_of(grid))
     return replaced(grid, boundary=boundary, laplacian="spectral")
 
@@ -174,21 +174,21 @@ def coordinates(grid: Grid, dtype: np.dtype) -> tuple[jax.Array, ...]:
         for line, spec in zip(nodes(grid), specs, strict=True)
     ]
 
-    def spread(*lines: jax.Array) -> tuple[jax.Array, ...]:
+    def mesh(*lines: jax.Array) -> tuple[jax.Array, ...]:
         return tuple(jnp.meshgrid(*lines, indexing="ij"))
 
-    return blocks.on_blocks(grid.sharding, spread, specs, blocks.field_spec(grid.sharding))(*lines)
+    return blocks.on_blocks(grid.sharding, mesh, specs, blocks.field_spec(grid.sharding))(*lines)
 
 
 def white_noise(grid: Grid, key: jax.Array, dtype: np.dtype | type) -> jax.Array:
-    """A standard normal at each node, however the grid is split."""
+    """A field of independent standard normals, which does not depend on the sharding."""
     explicit = grid.sharding if blocks.is_explicit(grid.sharding) else None
     noise = jax.random.normal(key, grid.shape, dtype, out_sharding=explicit)
     return blocks.place(grid.sharding, noise)
 
 
 def as_field(name: str, given: object, grid: Grid, *, leading_axes: bool = False) -> Array:
-    """A user's array as a field on the grid."""
+    """A user's array, checked against the grid's shape and placed on its devices."""
     checks.require_type("grid", grid, Grid, "js.Grid((64, 64))")
     u = checks.as_array(name, given)
     fits_at_end = u.shape[-grid.ndim :] == grid.shape
@@ -199,7 +199,7 @@ def as_field(name: str, given: object, grid: Grid, *, leading_axes: bool = False
 
 
 def shaped_like(grid: Grid, shape: tuple[int, ...], dtype: np.dtype) -> jax.ShapeDtypeStruct:
-    """What stands for a field, or for a stack of them, while a user's function is traced."""
+    """The abstract value of a field, or of a stack of them, for tracing a user's function."""
     sharding = grid.sharding and NamedSharding(grid.sharding.mesh, _spec(grid, len(shape)))
     return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
@@ -209,7 +209,7 @@ def _spec(grid: Grid, ndim: int) -> PartitionSpec:
 
 
 def for_each_field(function: Callable[[State], T], grid: Grid, u: State) -> T:
-    """Apply a function of one field, or of several like ones, over the leading axes of `u`."""
+    """Apply a function of one field, or of a pytree of fields, over the leading axes of `u`."""
     for _ in range(jax.tree.leaves(u)[0].ndim - grid.ndim):
         function = jax.vmap(function)
     return function(u)

@@ -1,4 +1,4 @@
-"""The values beyond the edges of a block, which stencils read."""
+"""Halos: the ghost cells beyond the edges of a block, which stencils read."""
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +11,31 @@ from jaxstrang._space.grid import Grid, axes_of
 
 
 def coupled_axes(grid: Grid) -> list[int]:
-    """The axes along which diffusion does anything."""
+    """The axes along which Δ is not zero: those with several nodes or Dirichlet walls."""
     return [x.index for x in axes_of(grid) if x.size > 1 or isinstance(x, DirichletAxis)]
 
 
 def extend(grid: Grid, block: jax.Array, axis: int, width: int) -> jax.Array:
-    """A device's block, with `width` more nodes on both sides of an axis."""
-    n, have, extended = block.shape[axis], 0, block
-    # A halo wider than the block takes several exchanges, each reaching one block further.
-    while have < width:
-        reach = min(width, have + n)
-        head = lax.slice_in_dim(extended, have, have + reach, axis=axis)
-        tail = lax.slice_in_dim(extended, have + n - reach, have + n, axis=axis)
+    """A device's block, with `width` ghost cells on both sides of an axis."""
+    n, filled, extended = block.shape[axis], 0, block
+    # A halo wider than the block takes several exchanges, each adding one more block.
+    while filled < width:
+        wanted = min(width, filled + n)
+        head = lax.slice_in_dim(extended, filled, filled + wanted, axis=axis)
+        tail = lax.slice_in_dim(extended, filled + n - wanted, filled + n, axis=axis)
         before, after = _exchange(grid, axis, head, tail)
-        have, extended = reach, jnp.concatenate([before, block, after], axis)
+        filled, extended = wanted, jnp.concatenate([before, block, after], axis)
     return extended
 
 
 def neighbours(grid: Grid, block: jax.Array, axis: int) -> Arrays:
-    """The node before each node of a block, and the one after."""
+    """uⱼ₋₁ and uⱼ₊₁ along an axis, at each node j of a block."""
     extended = extend(grid, block, axis, 1)
     return tuple(lax.slice_in_dim(extended, i, i + block.shape[axis], axis=axis) for i in (0, 2))
 
 
 def _exchange(grid: Grid, axis: int, head: jax.Array, tail: jax.Array) -> Arrays:
-    """What lies before and after a block, given its own two ends."""
+    """The ghost cells before and after a block, from the first and last cells of every block."""
     mesh_axes = blocks.split_over(grid.sharding, grid.ndim)[axis]
     before = blocks.pass_along(grid.sharding, mesh_axes, tail, 1)
     after = blocks.pass_along(grid.sharding, mesh_axes, head, -1)

@@ -12,7 +12,7 @@ from jaxstrang._space.modes import Modes, eigenvalues, from_modes, scale_modes, 
 
 
 def filter_modes(grid: Grid, u: jax.Array, multiplier: Callable[[list[Modes]], Modes]) -> jax.Array:
-    """Scale each mode of `u` by a function of the `eigenvalues`."""
+    """Apply the Fourier multiplier that is a function of the axes' `eigenvalues` to u."""
     factor = multiplier(eigenvalues(grid, u.dtype))
     return from_modes(grid, scale_modes(factor, to_modes(grid, u)))
 

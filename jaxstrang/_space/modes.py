@@ -24,13 +24,13 @@ Modes = jax.Array  # The coefficients of a field in the eigenbasis, or a factor 
 
 @dataclasses.dataclass(frozen=True)
 class Diagonal:
-    """A linear operator with these eigenvalues on the modes. It acts on u − `lifting`."""
+    """A linear operator L, by its eigenvalues on the modes. It acts on u − `lifting`."""
 
     grid: Grid
-    values: jax.Array
+    values: Modes
     lifting: Number
 
-    def eigenvalues(self) -> jax.Array:
+    def eigenvalues(self) -> Modes:
         return self.values
 
     def flow(self, dt: jax.Array, choice: str) -> "ModeFlow":
@@ -41,15 +41,15 @@ class Diagonal:
 
 @pytree()
 class ModeFlow:
-    """A factor on each mode."""
+    """The flow exp(dt L) of a `Diagonal` operator, as a factor on each mode."""
 
     grid: Grid
-    factors: jax.Array
+    factors: Modes
 
     def __call__(self, u: jax.Array) -> jax.Array:
         return from_modes(self.grid, self.on_modes(to_modes(self.grid, u)))
 
-    def on_modes(self, modes: jax.Array) -> jax.Array:
+    def on_modes(self, modes: Modes) -> Modes:
         return scale_modes(self.factors, modes)
 
     def takes_stencil(self) -> bool:

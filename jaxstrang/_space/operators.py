@@ -22,7 +22,7 @@ from jaxstrang._tracing.functions import TracedFunction, as_partial, at_every_po
 
 @pytree(repr=False)
 class Operator(Parameters, abc.ABC):
-    """A function that defines A."""
+    """A linear operator A that is diagonal in the modes, defined by a user's function."""
 
     function: Callable[..., ArrayLike] = dataclasses.field(
         metadata={"stored_as": "operator_function"}
@@ -36,32 +36,32 @@ class Operator(Parameters, abc.ABC):
         return f"{type(self).__name__}({brief(self.function)})"
 
     @abc.abstractmethod
-    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[jax.Array, Bool]: ...
+    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[Modes, Bool]: ...
 
 
-def spectrum(operator: Operator, grid: Grid, dtype: np.dtype) -> tuple[jax.Array, Bool]:
-    """The eigenvalue on each of the grid's modes, and whether the operator is sound."""
+def spectrum(operator: Operator, grid: Grid, dtype: np.dtype) -> tuple[Modes, Bool]:
+    """The eigenvalues of A on the grid's modes, and whether its function passed the checks."""
     checks.require_type("operator", operator, Operator, "js.Symbol(lambda k2: k2**0.75)")
     return operator._spectrum(grid, dtype)
 
 
-def on_harmonic(operator: Operator, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
-    """a and b in A u = A₀(u − a s) + b s. Here s is harmonic, with the values of the walls."""
+def lifting_factors(operator: Operator, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
+    """The a and b in A u = A₀(u − a s) + b s, for the lifting s. A₀ is A with u = 0 on walls."""
     function = trace_pointwise("Symbol", operator.function, dtype, "k2")
     finite = jnp.isfinite(function(zero := jnp.zeros((), dtype)))
     return finite.astype(dtype), jnp.where(finite, _where_finite(function, zero), 1.0)
 
 
 def ignores_walls(operator: Operator, grid: Grid, dtype: np.dtype) -> Bool:
-    """Require that A u = A₀(u − s), which is all that an equation applies."""
+    """Require A u = A₀(u − s) for the lifting s, as every equation assumes."""
     if not any(wall.low or wall.high for wall in walls.dirichlet_axes(grid).values()):
         return True
-    finite, at_zero = on_harmonic(operator, dtype)
-    complaint = (
+    finite, at_zero = lifting_factors(operator, dtype)
+    message = (
         "Between Dirichlet walls that are not 0, a Symbol must be 0 at k2 = 0. Move its constant "
         "c into a CustomPotential, as eps**2 * c * u**2 / 2."
     )
-    return checks.require(finite * at_zero == 0, lambda: complaint, at_zero)
+    return checks.require(finite * at_zero == 0, lambda: message, at_zero)
 
 
 @pytree(repr=False)
@@ -82,18 +82,18 @@ class Symbol(Operator):
         3.0
     """
 
-    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[jax.Array, Bool]:
+    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[Modes, Bool]:
         function = trace_pointwise("Symbol", self.function, dtype, "k2")
         values, finite = _of_symbol(function, grid, jnp.zeros((), dtype))
-        complaint = "The function of a Symbol must be finite for every k2 > 0 of the grid."
-        return values, checks.require(finite, lambda: complaint, values)
+        message = "The function of a Symbol must be finite for every k2 > 0 of the grid."
+        return values, checks.require(finite, lambda: message, values)
 
 
 @pytree(repr=False)
 class Kernel(Operator):
     """The nonlocal operator A u = (J∗1) u − J∗u.
 
-    J is sampled at whole multiples of the spacing, and summed times the cell volume. It reaches
+    J is sampled at whole multiples of the spacing, and summed times the cell volume. It extends
     half way round a periodic axis. A Neumann wall reflects it, and Dirichlet walls are refused.
     A narrow J with ∫ J x² = 2 along each axis gives −Δ.
 
@@ -108,61 +108,61 @@ class Kernel(Operator):
         [-2.0, 2.0, -2.0, 2.0]
     """
 
-    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[jax.Array, Bool]:
+    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[Modes, Bool]:
         walls.refuse_dirichlet(grid, "A Kernel")
         function = trace_pointwise("Kernel", self.function, dtype, ", ".join("xyz"[: grid.ndim]))
-        values, signed, even = _of_kernel(function, grid, jnp.zeros((), dtype))
+        values, nonnegative, even = _of_kernel(function, grid, jnp.zeros((), dtype))
         must = "The function of a Kernel must be {}.".format
-        ok = checks.require(signed, lambda: must("finite and not negative"), values)
+        ok = checks.require(nonnegative, lambda: must("finite and not negative"), values)
         ok &= checks.require(even, lambda: must("even, and so along each axis with walls"), values)
         return values, ok
 
 
 @jit_on_grid
-def _of_symbol(function: TracedFunction, grid: Grid, zero: jax.Array) -> tuple[jax.Array, Bool]:
+def _of_symbol(function: TracedFunction, grid: Grid, zero: jax.Array) -> tuple[Modes, Bool]:
     k2 = squared_wavenumbers(grid, zero.dtype)
-    stand_in = min(grid.spacing) ** -2
-    values = at_every_point(function, jnp.where(k2 > 0, k2, stand_in)).astype(zero.dtype)
+    safe_k2 = min(grid.spacing) ** -2
+    values = at_every_point(function, jnp.where(k2 > 0, k2, safe_k2)).astype(zero.dtype)
     values = jnp.where(k2 > 0, values, _where_finite(function, zero))
     return values, jnp.isfinite(values).all()
 
 
 def _where_finite(function: TracedFunction, x: jax.Array) -> jax.Array:
-    """function(x), or 0. A derivative that is not finite counts as 0 too."""
+    """function(x), or 0 if that is not finite. A derivative that is not finite is 0 too."""
 
     def of(constants: list[jax.Array]) -> jax.Array:
         return jnp.asarray(replaced(function, constants=constants)(x)).astype(x.dtype)
 
     frozen = lax.stop_gradient(function.constants)
-    value, slopes = jax.value_and_grad(of, allow_int=True)(frozen)
+    value, partials = jax.value_and_grad(of, allow_int=True)(frozen)
     gated = [
-        jnp.where(jnp.isfinite(value) & jnp.isfinite(slope), live, held)
-        if checks.is_float(live)
-        else live
-        for live, held, slope in zip(function.constants, frozen, slopes, strict=True)
+        jnp.where(jnp.isfinite(value) & jnp.isfinite(partial), c, c_frozen)
+        if checks.is_float(c)
+        else c
+        for c, c_frozen, partial in zip(function.constants, frozen, partials, strict=True)
     ]
     return jnp.where(jnp.isfinite(value), of(gated), 0)
 
 
 @jit_on_grid
-def _of_kernel(function: TracedFunction, grid: Grid, zero: jax.Array) -> tuple[Modes, Bool, Bool]:
+def _of_kernel(kernel: TracedFunction, grid: Grid, zero: jax.Array) -> tuple[Modes, Bool, Bool]:
     # With its mirror image, an axis with walls is a periodic one of twice the length.
     walled = [axis for axis in range(grid.ndim) if axis not in walls.periodic_axes(grid)]
     periods = [n * (1 + (axis in walled)) for axis, n in enumerate(grid.shape)]
     steps = [jnp.arange(-(n // 2), n // 2 + 1, dtype=zero.dtype) for n in periods]
     counts = jnp.meshgrid(*steps, indexing="ij")
-    away = functools.reduce(jnp.logical_or, (count != 0 for count in counts))
-    offsets = (jnp.where(away, count, 1) * h for count, h in zip(counts, grid.spacing, strict=True))
-    weights = jnp.where(away, at_every_point(function, *offsets).astype(zero.dtype), 0)
+    off_centre = functools.reduce(jnp.logical_or, (count != 0 for count in counts))
+    offsets = (jnp.where(off_centre, j, 1) * h for j, h in zip(counts, grid.spacing, strict=True))
+    weights = jnp.where(off_centre, at_every_point(kernel, *offsets).astype(zero.dtype), 0)
     weights *= cell_volume(grid)
 
-    signed = ((weights >= 0) & (weights < np.inf)).all()
+    nonnegative = ((weights >= 0) & (weights < np.inf)).all()
     mirrored = (jnp.flip(weights, axes) for axes in (None, *walled))
     even = jnp.stack([abs(x - weights).max() <= 1e-4 * weights.max() for x in mirrored]).all()
     for axis, n in enumerate(periods):
         if n % 2 == 0:  # The two farthest offsets are one node.
             first, rest, last = jnp.split(weights, [1, n], axis)
             weights = jnp.concatenate([(first + last) / 2, rest], axis)
-    waves = jnp.fft.fftn(jnp.fft.ifftshift(weights)).real
-    gaps = waves[(0,) * grid.ndim] - waves
-    return from_fft_order(grid, jnp.where(gaps < 0, 0, gaps)), signed, even
+    transform = jnp.fft.fftn(jnp.fft.ifftshift(weights)).real
+    symbol = transform[(0,) * grid.ndim] - transform
+    return from_fft_order(grid, jnp.where(symbol < 0, 0, symbol)), nonnegative, even

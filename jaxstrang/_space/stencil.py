@@ -1,7 +1,7 @@
 """Diffusion as a short convolution.
 
-For the second difference, exp(t ε² Δ) is a product of one convolution per axis. Its weights are
-e^(−2r) I_k(2r), with r = t ε²/h², and they soon fall below round-off when r is small.
+For the second difference, exp(DtΔ) is a product of one convolution per axis. Its weights are
+e^(−2r) I_k(2r), with the mesh ratio r = Dt/h². They soon fall below round-off when r is small.
 """
 
 import functools
@@ -55,12 +55,12 @@ def convolve(
     grid: Grid, widths: tuple[int, ...], u: jax.Array, weights: jax.Array, choice: jax.Array
 ) -> jax.Array:
     """Diffuse a block by a row of `weights` per coupled axis, with `widths[choice]` taps a side."""
-    margin, shape = widths[-1], u.shape
+    widest, shape = widths[-1], u.shape
 
-    def one_pass(row: int, axis: int, width: int, weights: jax.Array, wide: jax.Array) -> jax.Array:
+    def one_pass(row: int, axis: int, width: int, weights: jax.Array, x: jax.Array) -> jax.Array:
         def neighbour(offset: int) -> jax.Array:
-            start = [(margin + offset) * (other == axis) for other in range(len(shape))]
-            return lax.slice(wide, start, [i + n for i, n in zip(start, shape, strict=True)])
+            start = [(widest + offset) * (other == axis) for other in range(len(shape))]
+            return lax.slice(x, start, [i + n for i, n in zip(start, shape, strict=True)])
 
         def term(k: int) -> jax.Array:
             values = lax.add(neighbour(k), neighbour(-k)) if k else neighbour(0)
@@ -73,11 +73,11 @@ def convolve(
         # A switch per pass also keeps XLA from fusing one pass into every tap of the next, which
         # is several times slower. An optimization barrier does not.
         passes = [functools.partial(one_pass, row, axis, width) for width in widths]
-        u = lax.switch(choice, passes, weights, _skewed(halo.extend(grid, u, axis, margin), axis))
+        u = lax.switch(choice, passes, weights, _padded(halo.extend(grid, u, axis, widest), axis))
     return u
 
 
-def _skewed(block: jax.Array, axis: int) -> jax.Array:
-    """Padded on its later axes. Taps a power of two apart would evict each other from the cache."""
-    spare = [(0, 0, 0)] * (axis + 1) + [(0, 1, 0), (0, 8, 0)][axis + 3 - block.ndim :]
-    return lax.pad(block, np.zeros((), block.dtype), spare)
+def _padded(block: jax.Array, axis: int) -> jax.Array:
+    """The block, padded on its later axes. Taps 2ⁿ apart would compete for a cache line."""
+    padding = [(0, 0, 0)] * (axis + 1) + [(0, 1, 0), (0, 8, 0)][axis + 3 - block.ndim :]
+    return lax.pad(block, np.zeros((), block.dtype), padding)

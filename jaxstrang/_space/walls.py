@@ -1,7 +1,7 @@
 """The values of u on Dirichlet walls.
 
-Every operator here takes those values to be zero. So diffusion acts on u less the steady solution
-of the heat equation that has them.
+Every operator of this layer takes those values to be zero. So it acts on u less the lifting: the
+harmonic field that has those values.
 """
 
 import functools
@@ -25,6 +25,7 @@ def periodic_axes(grid: Grid) -> list[int]:
 
 
 def dirichlet_axes(grid: Grid) -> dict[int, Dirichlet]:
+    """The walls of each Dirichlet axis, by its index."""
     return {axis.index: axis.boundary for axis in axes_of(grid) if isinstance(axis, DirichletAxis)}
 
 
@@ -36,48 +37,37 @@ def refuse_dirichlet(grid: Grid, who: str) -> None:
 
 
 def lifting(grid: Grid, dtype: np.dtype) -> Number:
-    """The harmonic field with the walls' values; a plain 0 if they all are."""
-    lines = _lines(grid, dtype)
+    """The field s with Δs = 0 and the Dirichlet walls' values; a plain 0 if those are all 0."""
+    lines = {axis: line for axis, (line, _) in interpolants(grid, dtype).items()}
     if len(lines) < 2:
         return sum(lines.values())
-    # Σ Δₐ(u − lineₐ) = 0, solved mode by mode.
+    # Σ Δₐ(s − lineₐ) = 0 over the axes a, so on each mode s = Σ λₐ lineₐ / Σ λₐ.
     return sum(filter_modes(grid, x, functools.partial(_weight, a)) for a, x in lines.items())
 
 
 def mean_square_gradient_of_lifting(grid: Grid, dtype: np.dtype) -> Number:
-    """Of the `lifting`. That of any other field is this plus that of its offset."""
-    lines = _lines(grid, dtype)
-    mean: Number = sum(_slope(grid, axis) ** 2 for axis in lines)
+    """The mean of |∇s|² for the `lifting` s. For any u, ∫|∇u|² = ∫|∇s|² + ∫|∇(u − s)|²."""
+    lines = interpolants(grid, dtype)
+    mean: Number = sum(slope**2 for _, slope in lines.values())
     if len(lines) > 1:
-        steady = jnp.asarray(lifting(grid, dtype))
-        for axis, line in lines.items():
-            bend = filter_modes(grid, steady - line, operator.itemgetter(axis))
-            mean -= ((steady - line) * bend).mean()
+        s = jnp.asarray(lifting(grid, dtype))
+        for axis, (line, _) in lines.items():
+            second_derivative = filter_modes(grid, s - line, operator.itemgetter(axis))
+            mean -= ((s - line) * second_derivative).mean()
     return mean
-
-
-def line_along(grid: Grid, axis: int, dtype: np.dtype) -> tuple[Number, float]:
-    """The straight line between the values on the walls of an axis, and its slope; or zeros."""
-    line = _lines(grid, dtype).get(axis)
-    return (0.0, 0.0) if line is None else (line, _slope(grid, axis))
 
 
 def _weight(axis: int, eigenvalues: list[Modes]) -> Modes:
     return eigenvalues[axis] / total(eigenvalues)
 
 
-def _slope(grid: Grid, axis: int) -> float:
-    (low, high), wall = grid.bounds[axis], dirichlet_axes(grid)[axis]
-    return (wall.high - wall.low) / (high - low)
-
-
-def _lines(grid: Grid, dtype: np.dtype) -> dict[int, jax.Array]:
-    """For each Dirichlet axis, the straight line between the values on its walls."""
-    walls = dirichlet_axes(grid)
-    if not any(wall.low or wall.high for wall in walls.values()):
-        return {}
-    position = coordinates(grid, jnp.dtype(dtype))
-    return {
-        axis: wall.low + _slope(grid, axis) * (position[axis] - grid.bounds[axis][0])
-        for axis, wall in walls.items()
-    }
+def interpolants(grid: Grid, dtype: np.dtype) -> dict[int, tuple[jax.Array, float]]:
+    """The line through each Dirichlet axis's two values, and its slope. Empty if all are 0."""
+    walls, lines = dirichlet_axes(grid), {}
+    if any(wall.low or wall.high for wall in walls.values()):
+        x = coordinates(grid, jnp.dtype(dtype))
+        for axis, wall in walls.items():
+            low, high = grid.bounds[axis]
+            slope = (wall.high - wall.low) / (high - low)
+            lines[axis] = wall.low + slope * (x[axis] - low), slope
+    return lines

@@ -1,6 +1,6 @@
-"""Warnings about values that are traced.
+"""Warnings about doubtful values, which may be traced.
 
-Such a doubt is left in the program as a named flag. `sweep` and `fit`, which know the values,
+A traced doubt is left in the program as a named flag. `sweep` and `fit`, which know the values,
 read the flags back. Elsewhere the compiler drops them.
 """
 
@@ -19,9 +19,9 @@ from jaxstrang._base.errors import warn
 from jaxstrang._tracing import programs
 
 _PREFIX = "jaxstrang doubts: "
-_SAID: contextvars.ContextVar[set[str]] = contextvars.ContextVar("said")
+_WARNED: contextvars.ContextVar[set[str]] = contextvars.ContextVar("warned")
 
-Doubts = dict[str, jax.Array]  # Whether each of them holds, by its text.
+Doubts = dict[str, jax.Array]  # Whether each doubt holds, by its text.
 
 
 def doubt(condition: Bool | Array, text: str, detail: Callable[[], str], *about: object) -> Bool:
@@ -32,20 +32,20 @@ def doubt(condition: Bool | Array, text: str, detail: Callable[[], str], *about:
     """
     if is_traced(condition):
         return checkpoint_name(condition, _PREFIX + text) | True
-    if condition and text not in (said := _SAID.get(set())):
-        said.add(text)
+    if condition and text not in (warned := _WARNED.get(set())):
+        warned.add(text)
         warn(text if is_traced(about) else detail())
     return True
 
 
 @contextlib.contextmanager
 def once_each() -> Iterator[None]:
-    """Within this, a doubt that has warned does not warn again with other details."""
-    token = _SAID.set(set())
+    """A context in which each doubt warns only once, whatever its details."""
+    token = _WARNED.set(set())
     try:
         yield
     finally:
-        _SAID.reset(token)
+        _WARNED.reset(token)
 
 
 def doubts_in(jaxpr: core.Jaxpr) -> list[str]:
@@ -54,7 +54,7 @@ def doubts_in(jaxpr: core.Jaxpr) -> list[str]:
 
 
 def raised(jaxpr: core.Jaxpr, inputs: Sequence[Array]) -> Doubts:
-    """Which doubts these inputs raise. Only the part of the program that decides them is run."""
+    """The doubts that these inputs raise. Only the equations that decide them are run."""
     flags = {text: jnp.array(False) for text in doubts_in(jaxpr)}
     return _raised(jaxpr, inputs, flags) if flags else flags
 
@@ -77,6 +77,7 @@ def _raised(jaxpr: core.Jaxpr, inputs: Sequence[Array], flags: Doubts) -> Doubts
 
 
 def _values_of(atoms: list[programs.Atom], jaxpr: core.Jaxpr, inputs: Sequence[Array]) -> PyTree:
+    """The values of some of a program's variables, from the equations that they depend on."""
     needed, equations = set(map(id, atoms)), []
     for equation in reversed(jaxpr.eqns):
         if needed.intersection(map(id, equation.outvars)):

@@ -30,7 +30,7 @@ _TRACING_NOTE = (
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A jaxpr that equals any other that does the same."""
+    """A jaxpr that compares equal to any other that computes the same."""
 
     jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)
     result: PyTree = dataclasses.field(compare=False, repr=False)
@@ -39,7 +39,7 @@ class Program:
 
 @pytree("program", eq=False)
 class TracedFunction:
-    """Its leaves are the arrays and floating-point numbers that the function read."""
+    """A user's function as a pytree, whose leaves are the arrays and floats that it read."""
 
     program: Program
     constants: list[PyTree]
@@ -49,11 +49,11 @@ class TracedFunction:
         return jax.tree.unflatten(jax.tree.structure(self.program.result), outputs)
 
     def doubts(self, *args: PyTree) -> Doubts:
-        """What a call would warn of, if its arguments were not traced."""
+        """The doubts that a call would warn of, if its arguments were not traced."""
         return raised(self.program.jaxpr, self.constants + jax.tree.leaves(args))
 
     def fingerprint(self) -> str:
-        """A digest of the program and its arrays, which other processes arrive at too."""
+        """A digest of the program and its arrays, which is the same in every process."""
         arrays = [x for x in jax.tree.leaves(self) if getattr(x, "is_fully_addressable", True)]
         text = repr((self.program.key, _describe(arrays, [])))
         return hashlib.sha256(re.sub(r" at 0x\w+", "", text).encode()).hexdigest()
@@ -104,9 +104,8 @@ def require_arguments(
     try:
         inspect.signature(function).bind(*args, **named)
     except TypeError as error:
-        raise WrongArguments(
-            f"{name} is called as {name}({usage}), which fails: {error}."
-        ) from None
+        message = f"{name} is called as {name}({usage}), which fails: {error}."
+        raise WrongArguments(message) from None
     except ValueError:
         return  # It has no signature to go by.
 
@@ -117,29 +116,29 @@ def program_of(
     """The program, the shapes of its result, and the function's own leaves: its first inputs."""
     leaves, tree = jax.tree.flatten(function)
     numeric = jax.Array | np.ndarray | np.number | float | int
-    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, numeric)]
-    held = [leaves[i] for i in places]
+    indices = [i for i, leaf in enumerate(leaves) if isinstance(leaf, numeric)]
+    own_leaves = [leaves[i] for i in indices]
 
     # A new function on every call: JAX would reuse its trace of one that it has seen.
-    def call(held: list[Number], *args: PyTree) -> PyTree:
-        values = dict(zip(places, held, strict=True))
+    def call(own_leaves: list[Number], *args: PyTree) -> PyTree:
+        values = dict(zip(indices, own_leaves, strict=True))
         return jax.tree.unflatten(tree, [values.get(i, x) for i, x in enumerate(leaves)])(*args)
 
     try:
-        closed, result = jax.make_jaxpr(call, return_shape=True)(held, *args)
+        closed, result = jax.make_jaxpr(call, return_shape=True)(own_leaves, *args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         error.add_note(_TRACING_NOTE)
         raise
     except TypeError:
         require_arguments(name, usage, function, *args)
         raise
-    return closed, result, held
+    return closed, result, own_leaves
 
 
 def as_data(
     jaxpr: core.Jaxpr, result: PyTree, first: list[Number], ruled: bool = True
 ) -> TracedFunction:
-    """A program whose `first` inputs are given. Unless `ruled`, it is never differentiated."""
+    """The jaxpr as a function, its `first` inputs bound. `ruled` compares derivatives too."""
     jaxpr, numbers = programs.lifted(jaxpr)
     # While JAX's float32 form of a NumPy array lives, later traces miss changes made in place.
     # So keep only a copy.
@@ -164,7 +163,7 @@ def _describe_derivative(jaxpr: core.Jaxpr) -> Hashable:
 
 
 def _describe_jaxpr(jaxpr: core.Jaxpr, rules: list[str]) -> Hashable:
-    """What a jaxpr does. The kinds of custom rule that it holds are added to `rules`."""
+    """A hashable description of a jaxpr. The kinds of its custom rules are added to `rules`."""
     if jaxpr not in _DESCRIBED:
         found: list[str] = []
         _DESCRIBED[jaxpr] = _describe_equations(jaxpr, found), found

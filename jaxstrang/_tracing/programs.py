@@ -1,4 +1,4 @@
-"""Running and rewriting the programs that JAX traces."""
+"""Evaluation and rewriting of jaxprs. Here an equation is one operation of a jaxpr."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -29,7 +29,7 @@ def evaluate(jaxpr: Jaxpr, inputs: Sequence[Array]) -> list[jax.Array]:
 def assembled(
     like: Jaxpr, inputs: list[core.Var], equations: list[core.JaxprEqn], outputs: list[Atom]
 ) -> Jaxpr:
-    """A program with no constants, and the effects of another."""
+    """A jaxpr of these parts, with no constants, and with the effects of `like`."""
     origin = like.debug_info.with_unknown_names()
     return core.Jaxpr([], inputs, outputs, equations, like.effects, origin)
 
@@ -48,7 +48,7 @@ def inner_programs(equation: core.JaxprEqn) -> list[Jaxpr]:
 
 
 def all_equations(jaxpr: Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Those of a program and of every program within it."""
+    """The equations of a program and of every program within it."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in inner_programs(equation):
@@ -91,7 +91,7 @@ def replay(
 
 
 def with_quick_sums(function: Callable[..., T]) -> Callable[..., T]:
-    """The same function of arrays, with a faster way to sum over a stack."""
+    """The function, rewritten so that on a CPU its sums over a stack use `sum_of_rows`."""
 
     def rewritten(equation: Any) -> core.JaxprEqn:
         over_rows = equation.primitive.name == "reduce_sum" and equation.params["axes"] == (0,)
@@ -110,9 +110,9 @@ def with_quick_sums(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Array]]:
-    """The program with its constants and floating-point numbers as its first inputs, and those.
+    """The program with its constants and floats lifted to be its first inputs, and their values.
 
-    It then serves for any values of them. What is under `jax.jit` is JAX's own to compile.
+    It then serves for any values of them. Calls of `jax.jit` within it are left as they are.
     """
     taken = dict(zip(jaxpr.constvars, getattr(jaxpr, "consts", ()), strict=True))
 
