@@ -19,7 +19,7 @@ from jaxstrang._space.grid import (
     Grid,
     in_cells,
     jit_on_grid,
-    require_room_for,
+    require_memory_for,
     spectral_and_free,
     white_noise,
 )
@@ -94,7 +94,7 @@ def noise(
         0.1
     """
     checks.require_type("grid", grid, Grid, "js.Grid((64, 64))")
-    require_room_for(grid, 1)
+    require_memory_for(grid, 1)
     named = {"amplitude": amplitude, "correlation_length": correlation_length, "mean": mean}
     size, length, level = (checks.known(checks.as_scalar(*item)) for item in named.items())
     valid = checks.require_positive("amplitude", size, or_zero=True)

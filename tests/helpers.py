@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from jaxstrang._potentials.protocol import as_bulk
-from jaxstrang._potentials.reaction import ReactionMap, tabulated
+from jaxstrang._potentials.reaction import ReactionMap
+from jaxstrang._potentials.table import tabulated
 
 AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
 

@@ -55,7 +55,7 @@ def size_in_bytes(tree: PyTree) -> int:
     return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
 
 
-def require_room(what: str, size: float, advice: str, available: float | None = None) -> None:
+def require_memory(what: str, size: float, advice: str, available: float | None = None) -> None:
     """Refuse `size` bytes if that is more than `available`, by default on one device."""
     if size > (available := available or device_memory()):
         raise ValueError(
@@ -73,7 +73,7 @@ class Output(NamedTuple):
     advice: str
 
 
-def require_room_for_outputs(outputs: list[Output]) -> None:
+def require_memory_for_outputs(outputs: list[Output]) -> None:
     """Refuse outputs that cannot fit together, counting the members of each enclosing vmap."""
     names, limit = " and ".join(output.name for output in outputs), device_memory()
     advice = [output.advice for output in outputs]  # The rule below must hold no tracer.
@@ -82,7 +82,7 @@ def require_room_for_outputs(outputs: list[Output]) -> None:
 
     def check(sizes: list[int], inputs: list[list[jax.Array]], count: int) -> None:
         what = f"The {names}, for {count:,} members," if count > 1 else f"The {names}"
-        require_room(what, sum(sizes), advice[sizes.index(max(sizes))], limit * min(pools, count))
+        require_memory(what, sum(sizes), advice[sizes.index(max(sizes))], limit * min(pools, count))
         if not any(inputs):
             return
         probe = jax.custom_batching.custom_vmap(lambda inputs: ())

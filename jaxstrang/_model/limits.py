@@ -18,8 +18,8 @@ from jaxstrang._model.kinetics import Transport
 from jaxstrang._model.model import Model
 from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._potentials.protocol import Pointwise
-from jaxstrang._potentials.prrk import PRRK
-from jaxstrang._potentials.reaction import Reaction, reaction_for
+from jaxstrang._potentials.prrk import PRRK, reaction_for
+from jaxstrang._potentials.reaction import Reaction
 from jaxstrang._tracing.clock import Time
 
 # The usual controller: Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, II.4.

@@ -21,15 +21,9 @@ from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._numerics.runge_kutta import runge_kutta
 from jaxstrang._numerics.secant import secant
 from jaxstrang._potentials.protocol import Pointwise
-from jaxstrang._potentials.reaction import (
-    ExactFlow,
-    Reaction,
-    ReactionMap,
-    reaction_for,
-    tabulated,
-    tolerance,
-)
-from jaxstrang._potentials.table import BREAK_EVEN_POINTS
+from jaxstrang._potentials.prrk import reaction_for
+from jaxstrang._potentials.reaction import ExactFlow, Reaction, ReactionMap, tolerance
+from jaxstrang._potentials.table import BREAK_EVEN_POINTS, tabulated
 from jaxstrang._space import blocks
 from jaxstrang._space.grid import mean
 from jaxstrang._space.laplacian import filter_modes

@@ -169,4 +169,4 @@ def _require_memory(run: Run) -> None:
         size = schedule.observed_count * memory.size_in_bytes(run.observe.program.result)
         name = f"{schedule.observed_count:,} observations"
         outputs.append(memory.Output(name, size, run, "Make observe return less, or less often."))
-    memory.require_room_for_outputs(outputs)
+    memory.require_memory_for_outputs(outputs)

@@ -97,7 +97,7 @@ class Grid(Setting):
 
     def coords(self) -> tuple[jax.Array, ...]:
         """One array of the grid's shape per axis, in `"ij"` order."""
-        require_room_for(self, self.ndim)
+        require_memory_for(self, self.ndim)
         return coordinates(self, jax.dtypes.canonicalize_dtype(float))
 
     def integrate(self, u: ArrayLike) -> jax.Array:
@@ -140,9 +140,9 @@ def block_count(grid: Grid) -> int:
     return blocks.part_count(grid.sharding, sum(blocks.split_over(grid.sharding, grid.ndim), ()))
 
 
-def require_room_for(grid: Grid, fields: int) -> None:
+def require_memory_for(grid: Grid, fields: int) -> None:
     """Refuse to make more fields of JAX's default type than can fit."""
-    memory.require_room(
+    memory.require_memory(
         f"{fields} field{'s' * (fields > 1)} of shape {grid.shape}",
         fields * math.prod(grid.shape) * jnp.result_type(float).itemsize / block_count(grid),
         "Take a coarser grid, or split it over devices with sharding.",

@@ -68,7 +68,7 @@ def sweep(
     )
     shapes, sizes = member.program.result, [len(values) for values in axes.values()]
     dimensions, total = _dimensions(list(axes), shapes), math.prod(sizes)
-    memory.require_room(
+    memory.require_memory(
         f"The outputs of {total:,} members",
         total * memory.size_in_bytes(shapes),
         "Return less from run, or split the sweep.",
