@@ -30,7 +30,7 @@ class CountingScheme(Scheme):
         def advance(u, now):
             return 10 * u + now.step.astype(u.dtype), jnp.int32(0)
 
-        return Stepper(lambda u: u, advance, lambda u, workload: u)
+        return Stepper(advance)
 
 
 def test_a_method_is_told_the_index_of_each_step():

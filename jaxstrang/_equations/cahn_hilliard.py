@@ -59,10 +59,8 @@ class CahnHilliard(PhaseField):
 
     def __post_init__(self) -> None:
         given = self.mobility
-        assign(
-            self,
-            mobility=as_partial(given) if callable(given) else checks.as_scalar("mobility", given),
-        )
+        mobility = as_partial(given) if callable(given) else checks.as_scalar("mobility", given)
+        assign(self, mobility=mobility)
         super().__post_init__()
 
     def _check(self) -> Bool:

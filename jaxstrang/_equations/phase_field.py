@@ -33,9 +33,7 @@ class PhaseField(Equation):
 
     def __post_init__(self) -> None:
         checks.require_type("potential", self.potential, Potential, "js.DoubleWell()")
-        checks.require_type(
-            "operator", self.operator, Operator | None, "js.Symbol(lambda k2: k2**0.75)"
-        )
+        checks.require_type("operator", self.operator, Operator | None, "js.Symbol(lambda k2: k2)")
         assign(self, **{x: checks.as_scalar(x, getattr(self, x)) for x in ("eps", "noise")})
         if self.source is not None:
             checks.require_function("source", self.source, "lambda t, x, y: jnp.sin(x)")

@@ -10,7 +10,7 @@ from jaxstrang._base import Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import everywhere, pytree
 from jaxstrang._base.vectors import all_of, minus, plus, scaled, total
-from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper
+from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, Tol
 from jaxstrang._model import limits
 from jaxstrang._model.linear import Linear, Workload
 from jaxstrang._model.model import Model
@@ -84,9 +84,9 @@ class _ETDRK4(Scheme):
             return (modes, u), fail_unless(Status.OK, ok, Status.BLOW_UP)
 
         prepared, to_modes = self.models.prepared(prepare), linear.modes.enter
-        return Stepper(lambda u: (to_modes(linear.offset(u)), u), advance, lambda both, _: both[1])
+        return Stepper(advance, lambda u: (to_modes(linear.offset(u)), u), lambda both, _: both[1])
 
-    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
+    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
         trial, model = super().attempt(u, now, dt, tol), self.models.at(now.t)
         faint = limits.for_faint_motion(model, u, trial.u, trial.error, trial.error_order, dt, tol)
         return trial._replace(longest=jnp.fmin(limits.for_explicit_growth(model, now.t, u), faint))

@@ -12,20 +12,10 @@ from jaxstrang._base import Array, Bool, PyTree, State, checks
 from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import assign, member, pytree, select
 from jaxstrang._base.vectors import plus
-from jaxstrang._methods.protocol import (
-    Attempt,
-    Method,
-    Moment,
-    Outcome,
-    Scheme,
-    Stepper,
-    scheme_for,
-    stepwise,
-)
-from jaxstrang._methods.strang import Strang
+from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, Tol
+from jaxstrang._methods.strang import StrangScheme
 from jaxstrang._model.linear import Basis, Linear, Workload
 from jaxstrang._model.of_time import ModelOfTime
-from jaxstrang._model.splitting import nonlinear_flow
 from jaxstrang._potentials.integrated_flow import extrapolation_weights
 from jaxstrang._potentials.reaction import ExactFlow
 from jaxstrang._space import diffusion
@@ -69,9 +59,8 @@ class Extrapolated(Method):
 
 class _Extrapolated(Scheme):
     def __init__(self, method: Extrapolated, models: ModelOfTime) -> None:
-        diffusion.check_choice(method.diffusion, models.first.grid)
-        self.models, self.choice, self.order = models, method.diffusion, method.order
-        self.nonlinear = nonlinear_flow(models.first, ExactFlow())
+        self.strang = StrangScheme(models, ExactFlow(), method.diffusion)
+        self.models, self.order, self.nonlinear = models, method.order, self.strang.nonlinear
         self.weights = extrapolation_weights(range(1, self.order // 2 + 1))
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
@@ -81,9 +70,9 @@ class _Extrapolated(Scheme):
             (change,), status = combine(u, now)
             return self.models.first.confine(plus(u, change)), status
 
-        return stepwise(advance)
+        return Stepper(advance)
 
-    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
+    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
         next_best = extrapolation_weights(range(2, self.order // 2 + 1))
         difference = {k: weight - next_best.get(k, 0) for k, weight in self.weights.items()}
         combine = self._combinations(dt, Workload.ONE_STEP, [self.weights, difference])
@@ -104,7 +93,10 @@ class _Extrapolated(Scheme):
         """A function of u and t that gives Σₖ wₖ (S(τ/k)ᵏ u − u) for each set of weights."""
         if not self.models.is_constant:
             return partial(self._one_by_one, dt, sums)
-        linear, counts = Linear(self.models.first, self.choice), np.array([*self.weights], dt.dtype)
+        linear, counts = (
+            Linear(self.models.first, self.strang.choice),
+            np.array([*self.weights], dt.dtype),
+        )
         prepared = jax.vmap(lambda k: self.nonlinear.prepare(dt / k, workload))(counts)
         weights = jnp.asarray([list(weights.values()) for weights in sums], dt.dtype)
         # One flat loop over every substep, so that each flow is compiled once. Each k has k
@@ -145,15 +137,13 @@ class _Extrapolated(Scheme):
         self, dt: jax.Array, sums: list[dict[int, float]], u: State, now: Moment
     ) -> tuple[list[State], jax.Array]:
         """The same sums by separate Strang steps, where no two substeps have the same model."""
-        strang = scheme_for(Strang(reaction=ExactFlow(), diffusion=self.choice), self.models)
-        plan = [
-            (k, j, *(w[k] * (j == k - 1) for w in sums)) for k in self.weights for j in range(k)
-        ]
+        substeps = [(k, j) for k in self.weights for j in range(k)]
+        plan = [(k, j, *(w[k] * (j == k - 1) for w in sums)) for k, j in substeps]
 
         def substep(carry: PyTree, item: jax.Array) -> tuple[PyTree, None]:
             (v, totals, status), (k, j, *weights) = carry, item
             then = now._replace(t=now.t + j * dt / k)
-            v, outcome = strang.step(select(j == 0, u, v), then, dt / k, Workload.ONE_STEP)
+            v, outcome = self.strang.step(select(j == 0, u, v), then, dt / k, Workload.ONE_STEP)
             pairs = zip(weights, totals, strict=True)
             totals = [jax.tree.map(partial(_add, w), total, v, u) for w, total in pairs]
             return (v, totals, first_failure(status, outcome)), None

@@ -12,7 +12,7 @@ from jaxstrang._base import Bool, Number, PyTree, State
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import is_finite, member, pytree, select
 from jaxstrang._base.vectors import combined, plus, rms, scaled, size_of
-from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, stepwise
+from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, Tol
 from jaxstrang._model import limits
 from jaxstrang._model.jacobian import growth_rate
 from jaxstrang._model.linear import Workload
@@ -94,9 +94,9 @@ class _Implicit(Scheme):
             trial = trial._replace(record=nan_unless(trial.status == 0, trial.record))
             return self.retake(trial, True, u, now, dt, None), trial.status
 
-        return stepwise(advance)
+        return Stepper(advance)
 
-    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
+    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
         model, unit, known = self.models.at(now.t), size_of(u), now.solver_state
         size, round_off = rms(scaled(1 / unit, u)), _ROUND_OFF[dt.dtype.name]
 
@@ -133,13 +133,7 @@ class _Implicit(Scheme):
         return Attempt(end, error, status, 4, longest, _Record(corrections, before, after))
 
     def retake(
-        self,
-        trial: Attempt,
-        accepted: Bool,
-        u: State,
-        now: Moment,
-        dt: jax.Array,
-        tol: jax.Array | None,
+        self, trial: Attempt, accepted: Bool, u: State, now: Moment, dt: jax.Array, tol: Tol
     ) -> State:
         corrections = jax.tree.map(
             lambda x: saved_for_reverse(jnp.where(accepted, x, 0)), trial.record.corrections

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import State
-from jaxstrang._methods.protocol import Moment, Outcome, Scheme, Stepper, stepwise
+from jaxstrang._methods.protocol import Moment, Outcome, Scheme, Stepper
 from jaxstrang._model.linear import Workload
 from jaxstrang._model.noise import noise_adder
 from jaxstrang._model.of_time import ModelOfTime
@@ -30,7 +30,7 @@ class Noisy(Scheme):
             carried, status = inner.advance(inner.enter(add_noise(u, t, first)), now)
             return add_noise(inner.read(carried, workload), t, second), status
 
-        return stepwise(advance)
+        return Stepper(advance)
 
     def _variance_factor(self, z: jax.Array) -> jax.Array:
         """The variance that is added each time, over σ² dt, for z = a dt."""

@@ -18,6 +18,7 @@ from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._tracing.clock import Time
 
 Outcome = tuple[PyTree, jax.Array]  # What a step gives, and its status.
+Tol = jax.Array | None  # The tolerance of step control; None for fixed steps.
 
 
 class Method(Setting, abc.ABC):
@@ -44,16 +45,11 @@ class Moment(NamedTuple):
 
 
 class Stepper(NamedTuple):
-    """Steps of one length. What they carry from one to the next is opaque to the solver."""
+    """Steps of one length. What they carry, by default the state, is opaque to the solver."""
 
-    enter: Callable[[State], PyTree]
     advance: Callable[[PyTree, Moment], Outcome]
-    read: Callable[[PyTree, Workload], State]
-
-
-def stepwise(advance: Callable[[State, Moment], Outcome]) -> Stepper:
-    """Steps that carry nothing but the state."""
-    return Stepper(lambda u: u, advance, lambda u, workload: u)
+    enter: Callable[[State], PyTree] = lambda u: u
+    read: Callable[[PyTree, Workload], State] = lambda u, workload: u
 
 
 class Attempt(NamedTuple):
@@ -82,7 +78,7 @@ class Scheme(abc.ABC):
         carried, status = stepper.advance(stepper.enter(u), now)
         return stepper.read(carried, workload), status
 
-    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: jax.Array | None) -> Attempt:
+    def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
         """Two half steps, whose error is estimated from one whole step, after Richardson."""
 
         def one_step(carry: PyTree, fractions: jax.Array) -> tuple[PyTree, None]:
@@ -97,13 +93,7 @@ class Scheme(abc.ABC):
         return Attempt(halves, error, status, self.order + 1)
 
     def retake(
-        self,
-        trial: Attempt,
-        accepted: Bool,
-        u: State,
-        now: Moment,
-        dt: jax.Array,
-        tol: jax.Array | None,
+        self, trial: Attempt, accepted: Bool, u: State, now: Moment, dt: jax.Array, tol: Tol
     ) -> State:
         """The end of an attempt, with derivatives. If it was rejected, they need only be finite."""
         return self.attempt(u, now, jnp.where(accepted, dt, 0), tol).u

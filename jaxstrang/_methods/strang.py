@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxstrang._base import Array, Bool, Number, State, checks
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import member, pytree
-from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper, stepwise
+from jaxstrang._methods.protocol import Method, Moment, Outcome, Scheme, Stepper
 from jaxstrang._model import limits
 from jaxstrang._model.linear import Linear, Workload
 from jaxstrang._model.of_time import ModelOfTime
@@ -48,14 +48,14 @@ class Strang(Method):
         checks.require_choice("diffusion", self.diffusion, diffusion.CHOICES)
 
     def _scheme(self, models: ModelOfTime) -> Scheme:
-        return _Strang(self, models)
+        return StrangScheme(models, self.reaction, self.diffusion)
 
 
-class _Strang(Scheme):
-    def __init__(self, method: Strang, models: ModelOfTime) -> None:
-        diffusion.check_choice(method.diffusion, models.first.grid)
-        self.models, self.choice, self.reaction = models, method.diffusion, method.reaction
-        self.nonlinear = nonlinear_flow(models.first, method.reaction)
+class StrangScheme(Scheme):
+    def __init__(self, models: ModelOfTime, reaction: Reaction | None, choice: str) -> None:
+        diffusion.check_choice(choice, models.first.grid)
+        self.models, self.choice, self.reaction = models, choice, reaction
+        self.nonlinear = nonlinear_flow(models.first, reaction)
 
     def step(self, u: State, now: Moment, dt: jax.Array, workload: Workload) -> Outcome:
         model = self.models.at(now.t + dt / 2)
@@ -73,7 +73,7 @@ class _Strang(Scheme):
         """In a run, S_L(τ/2) S_L(τ/2) = S_L(τ). So a step owes its last factor to the next."""
         if not self.models.is_constant:  # Then no two steps share a factor.
             once = Workload.ONE_STEP if workload is Workload.MANY_STEPS else workload
-            return stepwise(lambda u, now: self.step(u, now, dt, once))
+            return Stepper(lambda u, now: self.step(u, now, dt, once))
         model = self.models.first
         linear, prepared = Linear(model, self.choice), self.nonlinear.prepare(dt, workload)
         half_and_whole = jax.vmap(lambda t: linear.flow(t, workload))(jnp.stack([dt / 2, dt]))
@@ -89,7 +89,7 @@ class _Strang(Scheme):
             half = linear.flow(dt / 2, workload) if seldom else member(half_and_whole, 0)
             return model.confine(when(owes, lambda: linear.advance(half, v), v))
 
-        return Stepper(lambda u: (u, jnp.array(False)), advance, read)
+        return Stepper(advance, lambda u: (u, jnp.array(False)), read)
 
     def allows(self, dt: Array) -> Bool:
         if (rate := limits.prrk_rate(self.models.samples, self.reaction)) is None:

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxstrang._base import Bool, Number, PyTree
+from jaxstrang._base import Bool, Number, Parameter, PyTree
 from jaxstrang._base.pytree import pytree, replaced
-from jaxstrang._model import Parameter
 from jaxstrang._model.gradient import Gradient, Isotropic, Nonlocal
 from jaxstrang._model.kinetics import Kinetics, Multiplier, Transport, VariableTransport
 from jaxstrang._potentials.protocol import Bulk

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxstrang._base import State
-from jaxstrang._base.vectors import total
+from jaxstrang._base.vectors import minus, scaled, total
 from jaxstrang._model.component import Component
 from jaxstrang._model.model import Model
 from jaxstrang._numerics.derivatives import nan_unless
@@ -27,10 +27,8 @@ def free_energy(model: Model, u: State) -> jax.Array:
 
 def variational_derivative(model: Model, u: State) -> State:
     """The chemical potential μ = δE/δu = K u + ∂F/∂u, in the user's units."""
-    return model.each(
-        lambda x, field, force: model.energy_unit * (x.gradient(field - x.lifting()) - force),
-        *(u, model.bulk.force(model.bulk.confine(u))),
-    )
+    linear = model.each(lambda x, field: x.gradient(field - x.lifting()), u)
+    return scaled(model.energy_unit, minus(linear, model.bulk.force(model.bulk.confine(u))))
 
 
 def integrate_energy(model: Model, density: jax.Array) -> jax.Array:

@@ -2,8 +2,8 @@
 
 import jax
 
+from jaxstrang._base import Parameter
 from jaxstrang._base.pytree import pytree
-from jaxstrang._model import Parameter
 from jaxstrang._space.grid import Grid, for_each_field
 from jaxstrang._space.laplacian import filter_modes, laplacian
 from jaxstrang._space.modes import Modes, squared_wavenumbers

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Number
+from jaxstrang._base import Number, Parameter
 from jaxstrang._base.pytree import pytree
-from jaxstrang._model import Parameter
 from jaxstrang._model.gradient import Gradient, Isotropic
 from jaxstrang._space.flux import weighted_laplacian
 from jaxstrang._space.grid import Grid, mean

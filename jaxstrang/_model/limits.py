@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstrang._base import Array, Number, State, checks
+from jaxstrang._base import Array, Number, Parameter, PyTree, State, checks
 from jaxstrang._base.vectors import all_of, mean, minus, rms
-from jaxstrang._model import Parameter
 from jaxstrang._model.component import Component
 from jaxstrang._model.gradient import Nonlocal
 from jaxstrang._model.jacobian import nonlinear_damping
@@ -118,10 +117,8 @@ def prrk_rate(models: Sequence[Model], reaction: Reaction | None) -> Array | Non
     bulk = models[0].bulk
     if not (isinstance(bulk, Pointwise) and isinstance(prrk := reaction_for(bulk, reaction), PRRK)):
         return None
-    rates = [
-        (prrk.a * checks.known(x.components.kinetics.mobility) * x.bulk.growth_rate()).max()  # type: ignore[attr-defined]
-        for x in models
-    ]
+    pairs: list[PyTree] = [(checks.known(x.components.kinetics.mobility), x.bulk) for x in models]
+    rates = [(prrk.a * mobility * bulk.growth_rate()).max() for mobility, bulk in pairs]
     return functools.reduce(checks.namespace(rates).maximum, rates)
 
 

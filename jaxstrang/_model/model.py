@@ -11,10 +11,9 @@ import numpy as np
 from jax import lax
 from jax.tree_util import keystr
 
-from jaxstrang._base import Bool, PyTree, State, checks
+from jaxstrang._base import Bool, Parameter, PyTree, State, checks
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.vectors import all_of
-from jaxstrang._model import Parameter
 from jaxstrang._model.component import Component
 from jaxstrang._model.kinetics import Multiplier
 from jaxstrang._model.source import source_at

@@ -30,15 +30,14 @@ from jaxstrang._space.laplacian import filter_modes
 from jaxstrang._tracing.clock import Time
 
 _RUNGE_KUTTA_TOL = 1e-3  # A step long enough to reach this has a larger error from splitting.
+_Outcome = tuple[State, Bool]  # The state at the end of a flow, and whether it was found.
 
 
 class NonlinearFlow(NamedTuple):
     """The solution of uₜ = N(t, u) alone."""
 
-    # dt, workload → what all steps of that length have in common
-    prepare: Callable[[jax.Array, Workload], PyTree]
-    # prepared, u, t, dt → u at t + dt, and whether that succeeded
-    advance: Callable[[PyTree, State, Time, jax.Array], tuple[State, Bool]]
+    prepare: Callable[[jax.Array, Workload], PyTree]  # What all steps of a length dt share.
+    advance: Callable[[PyTree, State, Time, jax.Array], _Outcome]  # From that, u, t and dt.
 
 
 def nonlinear_flow(model: Model, reaction: Reaction | None) -> NonlinearFlow:
@@ -53,13 +52,13 @@ def nonlinear_flow(model: Model, reaction: Reaction | None) -> NonlinearFlow:
         return NonlinearFlow(lambda *_: None, functools.partial(_integrate, model, reaction))
     kinetics = model.components.kinetics
 
-    def prepare(dt: jax.Array, workload: Workload) -> PyTree:
+    def prepare(dt: jax.Array, workload: Workload) -> ReactionMap:
         react = ReactionMap(reaction_for(bulk, reaction), bulk, dt * kinetics.mobility)
         large = math.prod(model.grid.shape) > BREAK_EVEN_POINTS[dt.dtype.name]
         pays = workload is Workload.MANY_STEPS or (workload is Workload.ONE_STEP and large)
         return tabulated(react) if pays else react
 
-    advance = _react_and_conserve if kinetics.conserves else _react
+    advance = _conserve if kinetics.conserves else _react
     return NonlinearFlow(prepare, functools.partial(advance, model))
 
 
@@ -79,20 +78,18 @@ def strang_energy(
         offset = u - linear.lifting
         diffused = filter_modes(linear.grid, offset, lambda _: -jnp.expm1(exponents))
         half_step = model.confine(half(offset) + linear.lifting)
-        density = _on_blocks(model, lambda x, z: x.modified_density(z), react, half_step, spec)
+        density = _on_blocks(model, ReactionMap.modified_density, react, half_step, spec)
         value = integrate_energy(model, offset * diffused / (2 * react.tau) + density)
         return nan_unless((exponents <= 0).all(), value)  # The proof needs K ≥ 0.
 
     return energy
 
 
-def _react(
-    model: Model, react: PyTree, u: jax.Array, t: Time, dt: jax.Array
-) -> tuple[jax.Array, Bool]:
+def _react(model: Model, react: ReactionMap, u: State, t: Time, dt: jax.Array) -> _Outcome:
     """The reaction at each point, with half of the source on each side."""
     sharding, source = model.grid.sharding, model.source_at(t + dt / 2)
 
-    def of_block(react: PyTree, block: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def of_block(react: ReactionMap, block: jax.Array) -> tuple[jax.Array, jax.Array]:
         block, succeeded = react(block)  # Devices iterate alone, and share only the outcome.
         return block, blocks.on_every_device(sharding, succeeded)
 
@@ -101,10 +98,8 @@ def _react(
     return u + half, ok
 
 
-def _react_and_conserve(
-    model: Model, react: PyTree, u: jax.Array, t: Time, dt: jax.Array
-) -> tuple[jax.Array, Bool]:
-    """P(λ) S_N P(λ), where P is the flow of the multiplier alone, and λ restores the mean."""
+def _conserve(model: Model, react: ReactionMap, u: State, t: Time, dt: jax.Array) -> _Outcome:
+    """The step P(λ) S_N P(λ), where P is the multiplier's flow, and λ restores the mean."""
     component, grid, eps = model.components, model.grid, float(jnp.finfo(dt.dtype).eps)
     kinetics: Multiplier = component.kinetics
     low, high = react.bulk.span()
@@ -120,7 +115,7 @@ def _react_and_conserve(
         y = (v - middle) / radius
         return (y + x) / (1 + x * y) * radius + middle  # Here x is tanh λ.
 
-    def step(x: jax.Array) -> tuple[jax.Array, Bool]:
+    def step(x: jax.Array) -> _Outcome:
         v, ok = _react(model, react, multiplier_flow(u + half, x), t, dt)
         return model.bulk.confine(multiplier_flow(v, x) + half), ok
 
@@ -139,7 +134,7 @@ def _react_and_conserve(
 
 def _integrate(
     model: Model, reaction: Reaction | None, _: None, u: State, t: Time, dt: jax.Array
-) -> tuple[State, Bool]:
+) -> _Outcome:
     """The flow of all the fields together, by adaptive Runge-Kutta steps."""
     rate = jax.tree_util.Partial(_nonlinear_part, replaced(model, disturbance=None))
     tol = _RUNGE_KUTTA_TOL if reaction is None else tolerance(reaction, dt.dtype)
@@ -155,7 +150,7 @@ def _nonlinear_part(model: Model, t: Time, u: State) -> State:
 
 
 def _on_blocks(
-    model: Model, function: Callable[..., T], react: PyTree, u: jax.Array, out: PyTree
+    model: Model, function: Callable[..., T], react: ReactionMap, u: jax.Array, out: PyTree
 ) -> T:
     """The value of function(react, u), which each device computes on its own block."""
     field, varies = blocks.field_spec(model.grid.sharding), model.bulk.varies_in_space()

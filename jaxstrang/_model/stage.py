@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Number, PyTree, State
-from jaxstrang._model import Parameter
+from jaxstrang._base import Number, Parameter, PyTree, State
+from jaxstrang._base.vectors import minus, plus
 from jaxstrang._model.component import Component
 from jaxstrang._model.jacobian import diagonals
 from jaxstrang._model.kinetics import VariableTransport
@@ -81,8 +81,7 @@ class Stage:
             return x.mean_correction(model.bulk, u, mean(x.grid, missing))
 
         rest = model.each(restored, u, r, model.forcing(t, u))
-        increment = jax.tree.map(lambda u, r, rest: (u - r) + rest, u, r, rest)
-        return jax.tree.map(lambda u, rest: u + rest, u, rest), increment
+        return plus(u, rest), plus(minus(u, r), rest)
 
     def _resolvent(self, x: Component, shifts: _Shifts) -> jax.Array:
         stiffness = x.gradient.eigenvalues() + shifts.curvature

@@ -1,7 +1,6 @@
 """Step control: how a run gets from one stop of its schedule to the next."""
 
-import abc
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -32,39 +31,30 @@ class Position(NamedTuple):
     health: Health
 
 
-class Controller(abc.ABC):
+class Controller(Protocol):
     """The step control of one run. Stops are given by their index."""
 
     start: tuple[PyTree, PyTree]  # What is carried, and the clock.
     last_remainder: jax.Array | None = None  # How far the last stop lies past the last step.
 
-    @abc.abstractmethod
     def short_of(self, position: Position, stop: jax.Array) -> jax.Array:
         """Whether another step is needed, and allowed, on the way to a stop."""
 
-    @abc.abstractmethod
     def advance(self, position: Position, stop: jax.Array) -> Position:
         """The position after one more attempt at a step."""
 
-    @abc.abstractmethod
     def read(self, position: Position, stop: jax.Array) -> Outcome:
         """The state at a stop, once the run is no longer short of it."""
 
-    @abc.abstractmethod
     def fraction_done(self, clock: PyTree) -> jax.Array: ...
 
-    @abc.abstractmethod
     def state(self, carried: PyTree) -> State: ...
 
-    @abc.abstractmethod
     def moment(self, clock: PyTree) -> Moment: ...
 
-    @abc.abstractmethod
     def elapsed(self, clock: PyTree) -> jax.Array: ...
 
-    @abc.abstractmethod
     def next_length(self, clock: PyTree) -> jax.Array: ...
 
-    @abc.abstractmethod
     def side_step(self, u: State, clock: PyTree, length: jax.Array) -> Outcome:
         """One step of a given length, which the run does not go on from."""

@@ -72,9 +72,8 @@ class EventController:
             reached = (bracket.stop < 0) & (rest > 0)
             status = fail_unless(status, ~(reached & jnp.isnan(value)), Status.INVALID_UNTIL)
             crosses = reached & _changes_sign(bracket.value, value)
-            bracket = select(
-                crosses, _Bracket(bracket.value, value, rest, jnp.int32(last)), bracket
-            )
+            crossed = _Bracket(bracket.value, value, rest, jnp.int32(last))
+            bracket = select(crosses, crossed, bracket)
         happened = (bracket.stop >= 0) & (status == 0)
         # A member of a batch that has no event goes through the motions.
         length = jnp.where(happened, bracket.length, _idle(inner, here))

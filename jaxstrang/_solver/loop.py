@@ -97,10 +97,8 @@ def _run_directly(run: Run) -> Outputs:
         )
         health, values = loop.sample(position, stop, True)
         rows = [slots[stop] for slots in loop.slots]
-        return (
-            position._replace(health=health),
-            list(map(written, buffers, stacked(values, 1), rows)),
-        ), None
+        buffers = list(map(written, buffers, stacked(values, 1), rows))
+        return (position._replace(health=health), buffers), None
 
     # The spare row takes what the stops after the last observation write.
     buffers = list(map(stacked, loop.blank(), (loop.counts[0], loop.counts[1] + 1)))
@@ -112,9 +110,7 @@ def _run_directly(run: Run) -> Outputs:
 @functools.partial(jit_on_grid, static_argnums=[0])
 def _run_in_segments(segments: Segments, run: Run) -> Outputs:
     loop, last = _Loop(run, differentiable=True), len(run.schedule.times) - 1
-    rows = [
-        jnp.append(x, jnp.int32(count)) for x, count in zip(loop.slots, loop.counts, strict=True)
-    ]
+    rows = [jnp.append(x, jnp.int32(n)) for x, n in zip(loop.slots, loop.counts, strict=True)]
 
     def segment(carry: _Progress) -> tuple[_Progress, list[PyTree]]:
         position, stop = carry[0], jnp.minimum(carry[1], last)
@@ -215,10 +211,8 @@ class _Loop:
         values = [u, observe and nan_unless(status == 0, observe(time.astype(dtype_of(u)), u))]
         before = jnp.sum(elapsed - elapsed[0] < event.elapsed, dtype=jnp.int32)
         late = jnp.where(event.happened, jnp.minimum(event.first_late, before), len(elapsed) - 1)
-        on_time = [
-            jnp.where(found, slots[late], count)
-            for slots, count in zip(self.slots, self.counts, strict=True)
-        ]
+        streams = zip(self.slots, self.counts, strict=True)
+        on_time = [jnp.where(found, slots[late], count) for slots, count in streams]
         us, observed = map(_filled_from, on_time, (us, observed), values)
         health = Health(status, position.health.steps, time)
         return Outputs(us, observed, health, event.happened & (status == 0), on_time)

@@ -63,11 +63,7 @@ def warn_of_round_off(times: Array, dt: Array, problem: Problem) -> Bool:
     return doubt(visible, text("dt", "many"), lambda: text(f"dt = {dt:g}", f"{count:,.0f}"))
 
 
-def adaptive_steps(
-    times: Array, tol: Array, max_steps: int | None
-) -> tuple[AdaptiveSteps, Segments]:
-    max_steps = max_steps or DEFAULT_MAX_ATTEMPTS
-    segments = Segments(
-        len(times) + max_steps // _LONGEST_ADAPTIVE_SEGMENT, _LONGEST_ADAPTIVE_SEGMENT
-    )
-    return AdaptiveSteps(tol, times - times[0], np.array(max_steps, np.int32)), segments
+def adaptive_steps(times: Array, tol: Array, limit: int | None) -> tuple[AdaptiveSteps, Segments]:
+    limit, each = limit or DEFAULT_MAX_ATTEMPTS, _LONGEST_ADAPTIVE_SEGMENT
+    control = AdaptiveSteps(tol, times - times[0], np.array(limit, np.int32))
+    return control, Segments(len(times) + limit // each, each)

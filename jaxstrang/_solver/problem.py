@@ -77,19 +77,17 @@ def checked_problem(
     ends = [equation_at(equation, t) for t in times[: 2 if callable(equation) else 1]]
     method, name = method_for(ends[0], method, adaptive=dt is None), start[0]
     u = as_state(ends[0], grid, *start, stacked=False)
-    samples, valid = zip(
-        *(discretise(x, grid, dtype_of(u), forced=True) for x in ends), strict=True
-    )
-    models = model_of_time(equation, grid, list(samples))
+    checked = [discretise(x, grid, dtype_of(u), forced=True) for x in ends]
+    models = model_of_time(equation, grid, [model for model, _ in checked])
     scheme, largest = scheme_for(method, models), jax.tree.map(checks.largest_magnitude, u)
     passed = {
-        Status.INVALID_PARAMETER: valid[0],
+        Status.INVALID_PARAMETER: checked[0][1],
         Status.INVALID_FIELD: models.first.admits(name, largest) & scheme.admits(name, largest),
         Status.INVALID_TIMES: times_ok,
         Status.STEP_TOO_LARGE: dt is None or scheme.allows(dt),
     }
     with once_each():
-        warned = [warn_if_doubtful(*x, u, largest) for x in zip(ends, samples, strict=True)]
+        warned = [warn_if_doubtful(*x, u, largest) for x in zip(ends, models.samples, strict=False)]
         passed[Status.OK] = all_of([*warned, scheme.warn_if_doubtful(dt)])
     keys = keys_for(key, times[0], dt) if models.has_noise else None
     return Problem(models, method, checks.cast(u, dtype_of(u)), passed, keys)

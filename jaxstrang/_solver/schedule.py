@@ -124,10 +124,8 @@ def place_on_steps(
     nearest = xp.round(elapsed / length)
     # A late clock's round-off may be whole steps, and a time so far from a step is not on it.
     fraction = elapsed / xp.maximum(xp.abs(times), xp.abs(times[0]) + length)
-    allowance = xp.minimum(
-        round_off + round_off[0] / 2, _NEAR * length + 1.5 * fraction * round_off
-    )
-    allowance += nearest * slack(xp, dt) / 2
+    near = _NEAR * length + 1.5 * fraction * round_off
+    allowance = xp.minimum(round_off + round_off[0] / 2, near) + nearest * slack(xp, dt) / 2
     on_a_step = abs(elapsed - nearest * length) <= allowance
     steps = xp.where(on_a_step, nearest, xp.floor(elapsed / length))
     # Times of two precisions may round to steps out of order, and a run cannot go back.

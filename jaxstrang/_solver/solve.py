@@ -118,9 +118,7 @@ def solve(
     like = jax.tree.map(lambda x: shaped_like(grid, x.shape, x.dtype), problem.u)
     observer = None if observe is None else _trace_observer(observe, like)
     event = None if until is None else trace_until(until, like)
-    problem = problem.with_warning(
-        warn_of_late_clock((problem.models, event), schedule.origin, finest)
-    )
+    problem = problem.with_warning(warn_of_late_clock((problem, event), schedule.origin, finest))
     time_type = jax.dtypes.canonicalize_dtype(float)
     schedule, control = checks.cast((schedule, control), time_type)
     run = Run(problem, schedule, control, observer, event, bool(progress))

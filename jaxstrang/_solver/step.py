@@ -58,8 +58,7 @@ def step(
 
 @jit_on_grid
 def _step(problem: Problem, t: Time, dt: jax.Array) -> State:
-    u, status = problem.scheme().step(
-        problem.u, problem.moment(t, jnp.int32(0)), dt, Workload.ONE_STEP
-    )
+    now = problem.moment(t, jnp.int32(0))
+    u, status = problem.scheme().step(problem.u, now, dt, Workload.ONE_STEP)
     ok = (problem.status() == 0) & (status == 0) & is_finite(u)
     return nan_unless(ok, u, (problem, t, dt))
