@@ -15,7 +15,7 @@ import jaxstrang as js
 from tests import reference
 from tests.helpers import EXPLICIT, assert_close, differences, only_warning, sharding
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
+quickly_compiled = pytest.mark.usefixtures("quick_compilation")
 
 GRID = js.Grid((8, 4), bounds=[(0, 4), (0, 3)], boundary=["neumann", "periodic"])
 LINE = js.Grid(6, bounds=(0, 3), boundary="neumann")
@@ -37,6 +37,7 @@ def double_well(u):
         (js.CahnHilliard, FRACTIONAL, js.Implicit()),
     ],
 )
+@quickly_compiled
 def test_a_field_follows_the_path_of_the_equation_for_one(kind, operator, method):
     shared = {"mobility": 0.5, "operator": operator, "noise": 0.05}
     field = js.Field(kappa=0.64, conserved=kind is js.CahnHilliard, **shared)
@@ -99,6 +100,7 @@ def test_linear_damping_by_rates_has_its_exact_variance_at_a_long_step():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("conserved", [False, True])
+@quickly_compiled
 def test_an_operator_that_is_negative_grows_a_faint_pattern_on_time(conserved):
     swift_hohenberg = js.Symbol(lambda k2: (1 - k2) ** 2 - 0.5)
     system = js.System(
@@ -113,6 +115,7 @@ def test_an_operator_that_is_negative_grows_a_faint_pattern_on_time(conserved):
 
 
 @pytest.mark.slow
+@quickly_compiled
 def test_a_path_has_gradients_and_is_the_same_when_split():
     def run(p, grid=GRID):
         operator = js.Symbol(lambda k2: (k2 + 0.1) ** p[2])
@@ -134,6 +137,7 @@ def noisy_run(**options):
     return js.solve(system, LINE, {"a": np.arange(6.0)}, [0, 0.1], dt=0.1, key=KEY)
 
 
+@quickly_compiled
 def test_format_3_loads_and_is_written_only_where_it_is_needed():
     stored = js.load(pathlib.Path(__file__).parent / "data/format-3.nc")
     field = stored.equation.fields["a"]

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import PartitionSpec as P
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Bool, checks
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.settings import Parameters
-from jaxstrang._space import walls
+from jaxstrang._space import blocks, walls
 from jaxstrang._space.grid import Grid, cell_volume, jit_on_grid
 from jaxstrang._space.modes import Modes, from_fft_order, squared_wavenumbers
 from jaxstrang._tracing.functions import TracedFunction, as_partial, at_every_point, trace_pointwise
@@ -36,13 +37,14 @@ class Operator(Parameters, abc.ABC):
         return f"{type(self).__name__}({brief(self.function)})"
 
     @abc.abstractmethod
-    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[Modes, Bool]: ...
+    def _spectrum(self, grid: Grid, zero: jax.Array) -> tuple[Modes, Bool]: ...
 
 
 def spectrum(operator: Operator, grid: Grid, dtype: np.dtype) -> tuple[Modes, Bool]:
     """The eigenvalues of A on the grid's modes, and whether its function passed the checks."""
     checks.require_type("operator", operator, Operator, "js.Symbol(lambda k2: k2**0.75)")
-    return operator._spectrum(grid, dtype)
+    # One argument must be on the mesh, or an eager call would compile for a single device.
+    return operator._spectrum(grid, blocks.place(grid.sharding, jnp.zeros((), dtype), P()))
 
 
 def lifting_factors(operator: Operator, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
@@ -82,9 +84,9 @@ class Symbol(Operator):
         3.0
     """
 
-    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[Modes, Bool]:
-        function = trace_pointwise("Symbol", self.function, dtype, "k2")
-        values, finite = _of_symbol(function, grid, jnp.zeros((), dtype))
+    def _spectrum(self, grid: Grid, zero: jax.Array) -> tuple[Modes, Bool]:
+        function = trace_pointwise("Symbol", self.function, zero.dtype, "k2")
+        values, finite = _of_symbol(function, grid, zero)
         message = "The function of a Symbol must be finite for every k2 > 0 of the grid."
         return values, checks.require(finite, lambda: message, values)
 
@@ -108,10 +110,11 @@ class Kernel(Operator):
         [-2.0, 2.0, -2.0, 2.0]
     """
 
-    def _spectrum(self, grid: Grid, dtype: np.dtype) -> tuple[Modes, Bool]:
+    def _spectrum(self, grid: Grid, zero: jax.Array) -> tuple[Modes, Bool]:
         walls.refuse_dirichlet(grid, "A Kernel")
-        function = trace_pointwise("Kernel", self.function, dtype, ", ".join("xyz"[: grid.ndim]))
-        values, nonnegative, even = _of_kernel(function, grid, jnp.zeros((), dtype))
+        offsets = ", ".join("xyz"[: grid.ndim])
+        function = trace_pointwise("Kernel", self.function, zero.dtype, offsets)
+        values, nonnegative, even = _of_kernel(function, grid, zero)
         must = "The function of a Kernel must be {}.".format
         ok = checks.require(nonnegative, lambda: must("finite and not negative"), values)
         ok &= checks.require(even, lambda: must("even, and so along each axis with walls"), values)
