@@ -25,6 +25,7 @@ from jaxstrang._space.grid import (
     cell_volume,
     for_each_field,
     in_cells,
+    mean,
     spectral_and_free,
 )
 from jaxstrang._space.laplacian import filter_modes
@@ -190,7 +191,7 @@ def _interface_area(grid: Grid, indicator: jax.Array) -> jax.Array:
 @bounded_jit
 def _domain_size(grid: Grid, u: jax.Array) -> jax.Array:
     def of_field(u: jax.Array) -> jax.Array:
-        du = u - u.mean()
+        du = u - mean(grid, u)
         power = grid.integrate(du**2)
         moment = grid.integrate(du * filter_modes(grid, du, lambda e: jnp.sqrt(-total(e))))
         uniform = power <= (8 * jnp.finfo(u.dtype).eps) ** 2 * grid.integrate(u**2)
@@ -231,7 +232,7 @@ def _structure_factor(grid: Grid, u: jax.Array) -> tuple[jax.Array, jax.Array]:
     shells = (jnp.floor(distances + 0.5) * mask).astype(jnp.int32).ravel()
 
     def of_field(u: jax.Array) -> jax.Array:
-        modes = jnp.fft.fftn(u - u.mean())
+        modes = jnp.fft.fftn(u - mean(grid, u))
         power = ((modes.real**2 + modes.imag**2) * weight * (cell_volume(grid) / u.size)).ravel()
         sums, sizes = (jax.ops.segment_sum(x, shells, count + 1) for x in (power, 0 * power + 1))
         return (sums / sizes)[1:]

@@ -33,7 +33,7 @@ def scaled(factor: Number, x: T) -> T:
     return jax.tree.map(lambda leaf: factor * leaf, x)
 
 
-def mean(x: jax.Array) -> jax.Array:
+def mean_entry(x: jax.Array) -> jax.Array:
     """The mean of an array. XLA evaluates a long formula several times slower within a sum."""
     return jnp.mean(unfused(x))
 

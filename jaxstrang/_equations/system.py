@@ -20,7 +20,8 @@ from jaxstrang._model.density import Density
 from jaxstrang._model.kinetics import Relaxation, Transport
 from jaxstrang._model.model import Model
 from jaxstrang._space import walls
-from jaxstrang._space.grid import Boundary, Grid, as_field, boundary_per_axis, shaped_like
+from jaxstrang._space.axis import Boundary, boundary_per_axis
+from jaxstrang._space.grid import Grid, as_field, shaped_like
 from jaxstrang._space.operators import Operator
 from jaxstrang._tracing.clock import FunctionOfTime, trace_in_time
 from jaxstrang._tracing.functions import TracedFunction, as_partial, trace

@@ -15,8 +15,7 @@ from jaxstrang._model import limits
 from jaxstrang._model.linear import Linear, Workload
 from jaxstrang._model.model import Model
 from jaxstrang._model.of_time import ModelOfTime
-from jaxstrang._space.laplacian import scale_modes
-from jaxstrang._space.modes import Modes
+from jaxstrang._space.modes import Modes, scale_modes
 
 
 @pytree()

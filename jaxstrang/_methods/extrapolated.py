@@ -19,7 +19,7 @@ from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._potentials.integrated_flow import extrapolation_weights
 from jaxstrang._potentials.reaction import ExactFlow
 from jaxstrang._space import diffusion
-from jaxstrang._space.laplacian import scale_modes
+from jaxstrang._space.modes import scale_modes
 from jaxstrang._tracing.doubts import doubt
 
 

@@ -15,8 +15,7 @@ from jaxstrang._potentials.protocol import Bulk
 from jaxstrang._space import walls
 from jaxstrang._space.diffusion import Diffusion
 from jaxstrang._space.grid import Grid, in_cells, mean, white_noise
-from jaxstrang._space.laplacian import scale_modes
-from jaxstrang._space.modes import Diagonal, Modes, to_modes
+from jaxstrang._space.modes import Diagonal, Modes, scale_modes, to_modes
 from jaxstrang._space.operators import Operator, Symbol, ignores_walls, spectrum
 
 

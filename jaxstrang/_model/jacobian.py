@@ -16,8 +16,8 @@ from jaxstrang._model.linear import Linear
 from jaxstrang._model.model import Model
 from jaxstrang._numerics.checkpoint import stacked
 from jaxstrang._potentials.protocol import Pointwise
-from jaxstrang._space.laplacian import filter_modes, scale_modes
-from jaxstrang._space.modes import squared_wavenumbers
+from jaxstrang._space.laplacian import filter_modes
+from jaxstrang._space.modes import scale_modes, squared_wavenumbers
 from jaxstrang._tracing.clock import Time
 
 _POWER_ITERATIONS = 5

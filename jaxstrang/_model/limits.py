@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import Array, Number, Parameter, PyTree, State, checks
-from jaxstrang._base.vectors import all_of, mean, minus, rms
+from jaxstrang._base.vectors import all_of, mean_entry, minus, rms
 from jaxstrang._model.component import Component
 from jaxstrang._model.gradient import Nonlocal
 from jaxstrang._model.jacobian import nonlinear_damping
@@ -183,6 +183,6 @@ def _do_not_diverge(guesses: Sequence[jax.Array]) -> jax.Array:
     noise = (100 * jnp.finfo(first.dtype).eps * waves[0]) ** 2
 
     def swings(before: jax.Array, after: jax.Array) -> jax.Array:
-        return -mean(before * (after + _STABILITY_INTERVAL / 2 * before) + noise) > 0
+        return -mean_entry(before * (after + _STABILITY_INTERVAL / 2 * before) + noise) > 0
 
     return ~(swings(first, second) & swings(second, third))

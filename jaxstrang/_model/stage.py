@@ -24,8 +24,7 @@ from jaxstrang._numerics.anderson import Correction
 from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._space.flux import largest_nearby
 from jaxstrang._space.grid import mean
-from jaxstrang._space.laplacian import scale_modes
-from jaxstrang._space.modes import from_modes, to_modes
+from jaxstrang._space.modes import from_modes, scale_modes, to_modes
 from jaxstrang._tracing.clock import Time
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxstrang._base import Number
 from jaxstrang._base.vectors import total
 from jaxstrang._space.axis import Dirichlet, DirichletAxis, PeriodicAxis
-from jaxstrang._space.grid import Grid, axes_of, coordinates
+from jaxstrang._space.grid import Grid, axes_of, coordinates, mean
 from jaxstrang._space.laplacian import filter_modes
 from jaxstrang._space.modes import Modes
 
@@ -48,13 +48,13 @@ def lifting(grid: Grid, dtype: np.dtype) -> Number:
 def mean_square_gradient_of_lifting(grid: Grid, dtype: np.dtype) -> Number:
     """The mean of |∇s|² for the `lifting` s. For any u, ∫|∇u|² = ∫|∇s|² + ∫|∇(u − s)|²."""
     lines = interpolants(grid, dtype)
-    mean: Number = sum(slope**2 for _, slope in lines.values())
+    result: Number = sum(slope**2 for _, slope in lines.values())
     if len(lines) > 1:
         s = jnp.asarray(lifting(grid, dtype))
         for axis, (line, _) in lines.items():
             second_derivative = filter_modes(grid, s - line, operator.itemgetter(axis))
-            mean -= ((s - line) * second_derivative).mean()
-    return mean
+            result -= mean(grid, (s - line) * second_derivative)
+    return result
 
 
 def _weight(axis: int, eigenvalues: list[Modes]) -> Modes:
