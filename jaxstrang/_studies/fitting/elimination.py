@@ -4,8 +4,8 @@ It is taken along a few directions. Each moves one unknown that gets an error ba
 others follow as best they can. The last is the Gauss-Newton step of those others.
 """
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def curvature_at(objective: Objective, memory: Memory) -> Curvature | None:
     slopes = np.maximum(point.slopes, 1e-100)
     gradient, variance = point.value_gradient, objective.noise.rough_variance(point.loss)
     # A nuisance may rest on a bound. Nor need it go beyond its reach, as a network would for ever.
-    bounded = np.isfinite([unknowns.limits("low"), unknowns.limits("high")]).any(0)
+    bounded = np.isfinite(unknowns.bounds).any(0)
     barrier = (unknowns.nuisance & bounded) * abs(gradient) / slopes
     leash = (unknowns.nuisance & ~bounded) * variance / (objective.reach(point.z) * slopes) ** 2
     basis = np.zeros((kept.sum() + 1, len(kept)))
@@ -58,11 +58,10 @@ def curvature_at(objective: Objective, memory: Memory) -> Curvature | None:
     def precondition(rows: np.ndarray) -> np.ndarray:
         return follow * inverse(follow * rows) + unbarred * rows
 
-    moves, gains, settled = _conjugate_gradients(
-        product, precondition, -pull * ~kept, has_settled, objective
-    )
+    rhs, eps = -pull * ~kept, objective.noise.precision
+    moves, gains, rows_settled = _conjugate_gradients(product, precondition, rhs, has_settled, eps)
     # What the others can make up for entirely is not determined.
-    absorbed = whole - gains <= 100 * objective.noise.precision**0.75 * whole
+    absorbed = whole - gains <= 100 * eps**0.75 * whole
     basis += moves
     scales = np.append(~absorbed[:-1], np.inf if gains[-1] else 0)
     _, curvature = objective.along(point.values, basis, np.nan_to_num(scales, posinf=1e100))
@@ -70,12 +69,8 @@ def curvature_at(objective: Objective, memory: Memory) -> Curvature | None:
         return None
     hessian = curvature.penalty_hessian + (basis * barrier) @ basis.T
     hessian[-1, -1] += basis[-1] ** 2 @ leash
-    return dataclasses.replace(
-        curvature,
-        penalty_hessian=hessian,
-        eliminated=int((~kept).sum()),
-        settled=bool(settled[:-1].all()),
-    )
+    eliminated, settled = int((~kept).sum()), bool(rows_settled[:-1].all())
+    return replace(curvature, penalty_hessian=hessian, eliminated=eliminated, settled=settled)
 
 
 def _conjugate_gradients(
@@ -83,21 +78,21 @@ def _conjugate_gradients(
     inverse: Inverse,
     residuals: np.ndarray,
     has_settled: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    objective: Objective,
+    eps: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Solve A x = b for each row b. Gives x, the gain b·x, and whether that has settled."""
     solutions, directions = np.zeros_like(residuals), inverse(residuals)
     norms = first = (residuals * directions).sum(1)
     gains, count = [np.zeros_like(norms)], residuals.shape[1]
     for done in range(_MOST_ITERATIONS):
-        settled = ~(norms > objective.noise.precision * first)
+        settled = ~(norms > eps * first)
         if done >= (patience := count if count <= _FEW else max(8, done // 3)):
             settled |= has_settled(gains[-1], gains[-1] - gains[-1 - patience])
         if settled.all():
             break
         bent = product(directions)
         curvatures = (directions * bent).sum(1)
-        live = (norms > objective.noise.precision * first) & (curvatures > 0)
+        live = (norms > eps * first) & (curvatures > 0)
         lengths = np.divide(norms, curvatures, out=np.zeros_like(norms), where=live)
         solutions += lengths[:, None] * directions
         residuals = residuals - lengths[:, None] * bent

@@ -1,6 +1,5 @@
 """The entry point for inverse problems."""
 
-import functools
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 
@@ -75,17 +74,15 @@ def fit(
     if start is None:
         raise ValueError(_why_not_finite(model, misfit, free))
 
-    downhill = search.lbfgs if optimizer is None else functools.partial(search.follow, optimizer)
     memory = search.Memory(objective, start)
-    curvature, history = _descend(downhill(objective, memory), memory, max_iterations, progress)
+    steps = search.lbfgs(memory) if optimizer is None else search.follow(optimizer, memory)
+    curvature, history = _descend(steps, memory, max_iterations, progress)
     point, params = memory.point, free.params(memory.point.values)
 
     outputs, layout = jax.tree.flatten(point.prediction)
-    residuals = [
-        jnp.where(weights > 0, output.astype(values.dtype) - values, jnp.nan)
-        for output, values, weights in zip(outputs, misfit.data, misfit.weights, strict=True)
-    ]
-    weighted = list(map(functools.partial(np.multiply, dtype=float), residuals, misfit.weights))
+    leaves = zip(outputs, misfit.data, misfit.weights, strict=True)
+    residuals = [jnp.where(w > 0, x.astype(d.dtype) - d, jnp.nan) for x, d, w in leaves]
+    weighted = [np.multiply(*x, dtype=float) for x in zip(residuals, misfit.weights, strict=True)]
     verdict = judge(objective, point, curvature, weighted, spent=len(history) == max_iterations)
     doubts = [text for text, holds in doubts_at(misfit, point.values).items() if holds]
     for text in doubts:
@@ -112,22 +109,17 @@ def _descend(
     steps: Iterator[Point], memory: search.Memory, most: int, progress: bool
 ) -> tuple[Curvature | None, list[float]]:
     """Go on to the minimum, or as far as can be. Gives the curvature there, and the losses."""
-    objective, losses, next_look = memory.objective, [memory.point.loss], 0
-
-    def has_levelled() -> bool:
-        noise = objective.noise
-        slight = max(
-            noise.rough_variance(losses[-1]) / 500, (10 * noise.precision * noise.norm) ** 2
-        )
-        return len(losses) > max(next_look, 5) and np.ptp(losses[-6:]) <= slight
-
+    objective, losses, next_look = memory.objective, [memory.point.loss], 5
+    noise = objective.noise
+    round_off = (10 * noise.precision * noise.norm) ** 2
     with progress_bar("fit", most, show=progress) as bar:
         while True:
             curvature = memory.point.curvature
             # With many unknowns, a look at the curvature costs as much as many steps.
-            if curvature is None and has_levelled():
+            slight = max(noise.rough_variance(losses[-1]) / 500, round_off)
+            if curvature is None and len(losses) > next_look and np.ptp(losses[-6:]) <= slight:
                 curvature, next_look = curvature_at(objective, memory), len(losses) * 3 // 2
-            if is_at_minimum(curvature, strictly=True) or len(losses) > most:
+            if (curvature and is_at_minimum(curvature, strictly=True)) or len(losses) > most:
                 break
             if (better := next(steps, None)) is None:
                 break

@@ -1,5 +1,6 @@
 """The loss ½ Σ ((model − data)/σ)² + penalty, and its derivatives."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -48,14 +49,12 @@ class Misfit:
 
 
 loss_and_gradient = bounded_jit(jax.value_and_grad(Misfit.loss, argnums=1, has_aux=True))
+_doubts = bounded_jit(TracedFunction.doubts)
 
 
 def doubts_at(misfit: Misfit, params: Leaves) -> Doubts:
     """What the model would warn of at these values, if they were not traced."""
     return _doubts(misfit.model, params) if doubts_in(misfit.model.program.jaxpr) else {}
-
-
-_doubts = bounded_jit(TracedFunction.doubts)
 
 
 @bounded_jit
@@ -74,10 +73,8 @@ def linearize(misfit: Misfit, params: Leaves, basis: Leaves) -> tuple[PyTree, ..
         pairs = zip(params, basis, strict=True)
         return misfit.penalty_at([x + jnp.tensordot(moves.astype(x.dtype), b, 1) for x, b in pairs])
 
-    def along(row: Leaves) -> PyTree:
-        return jax.jvp(residual, (params,), (row,), has_aux=True)
-
-    flat, jacobian, prediction = jax.vmap(along, out_axes=(None, 1, None))(basis)
+    jvp = functools.partial(jax.jvp, residual, (params,), has_aux=True)
+    flat, jacobian, prediction = jax.vmap(jvp, out_axes=(None, 1, None))((basis,))
     factor = jnp.linalg.qr(jnp.column_stack([jacobian, flat]), mode="r")
     zero = jnp.zeros(jacobian.shape[1])
     return prediction, factor, *jax.value_and_grad(penalty)(zero), jax.hessian(penalty)(zero)
@@ -108,8 +105,7 @@ def misfit_of(
     model: Model, penalty: Model | None, unknowns: Unknowns, data: PyTree, sigma: PyTree
 ) -> Misfit:
     """Trace the user's functions, and check the data against the model's output."""
-    checks.require_function("model", model, "lambda params: js.solve(...).us")
-    traced = _trace("model", model, unknowns)
+    traced = _trace("model", model, unknowns, "lambda params: js.solve(...).us")
     if isinstance(traced.program.result, Solution):
         raise ValueError("The model must return arrays, not a Solution: return solution.us, say.")
     tree: Any  # JAX's stubs leave out its methods.
@@ -138,7 +134,8 @@ def misfit_of(
         weights.append(jnp.asarray(_weights(name, ~np.isnan(value), level), float))
     if not any(weight.any() for weight in weights):
         raise ValueError("No data is left to fit: every entry is NaN.")
-    return Misfit(traced, _trace_penalty(penalty, unknowns), values, weights)
+    traced_penalty = None if penalty is None else _trace_penalty(penalty, unknowns)
+    return Misfit(traced, traced_penalty, values, weights)
 
 
 def _weights(name: str, measured: np.ndarray, sigma: object) -> np.ndarray:
@@ -146,23 +143,20 @@ def _weights(name: str, measured: np.ndarray, sigma: object) -> np.ndarray:
     try:
         level = np.where(measured, np.broadcast_to(level, measured.shape), 1)
     except ValueError:
-        raise ValueError(
-            f"sigma has shape {level.shape}, which does not fit {name}, {measured.shape}."
-        ) from None
+        message = f"sigma has shape {level.shape}, which does not fit {name}, {measured.shape}."
+        raise ValueError(message) from None
     checks.require_positive("sigma", level)
     return measured / level
 
 
-def _trace(name: str, function: Model, unknowns: Unknowns) -> TracedFunction:
+def _trace(name: str, function: Model, unknowns: Unknowns, example: str) -> TracedFunction:
+    checks.require_function(name, function, example)
     require_arguments(name, "params", function, {})
     return trace(name, "params", lambda leaves: function(unknowns.params(leaves)), unknowns.start)
 
 
-def _trace_penalty(penalty: Model | None, unknowns: Unknowns) -> TracedFunction | None:
-    if penalty is None:
-        return None
-    checks.require_function("penalty", penalty, 'lambda params: (params["u0"] ** 2).sum()')
-    traced = _trace("penalty", penalty, unknowns)
+def _trace_penalty(penalty: Model, unknowns: Unknowns) -> TracedFunction:
+    traced = _trace("penalty", penalty, unknowns, 'lambda params: (params["u0"] ** 2).sum()')
     if getattr(traced.program.result, "shape", None) != ():
         raise ValueError(f"penalty must return one number, got {traced.program.result}.")
     return traced

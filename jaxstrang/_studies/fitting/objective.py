@@ -87,14 +87,12 @@ class Objective:
         """
         misfit, random = self.misfit, np.random.default_rng(0)
         size = max(self.noise.norm, abs(point.loss) ** 0.5) / self.noise.count**0.5 or 1.0
+        measured = [np.asarray(x) for x in misfit.data]
+        weights = [np.where(w, w, np.inf) for w in misfit.weights]
 
         def gradient(spread: float) -> np.ndarray:
-            data = [
-                (x + spread * random.choice([-1, 1], x.shape) / np.where(w, w, np.inf)).astype(
-                    x.dtype
-                )
-                for x, w in zip(map(np.asarray, misfit.data), misfit.weights, strict=True)
-            ]
+            shifts = (spread * random.choice([-1, 1], w.shape) / w for w in weights)
+            data = [(x + dx).astype(x.dtype) for x, dx in zip(measured, shifts, strict=True)]
             return flat(loss_and_gradient(replaced(misfit, data=data), point.values)[1])
 
         plain = gradient(0)

@@ -53,11 +53,8 @@ class Fit:
     message: str
 
     def __repr__(self) -> str:
-        rows = (
-            []
-            if self.stderr is None
-            else list(zip(self.names, map(_with_error, *estimates(self)), strict=True))
-        )
+        cells = map(_with_error, *estimates(self))
+        rows = [] if self.stderr is None else list(zip(self.names, cells, strict=True))
         cell_width = max((len(cell) for _, cell in rows), default=0)
         others = (key for key in self.params if self.stderr is None or self.stderr[key] is None)
         rows += [(key, _summary(self.params[key])) for key in others]

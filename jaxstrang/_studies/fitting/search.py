@@ -26,9 +26,7 @@ class Memory:
 
     def __init__(self, objective: Objective, point: Point) -> None:
         length = int(np.clip(_MOST_NUMBERS_KEPT / 2 / len(point.z), 10, _LONGEST_MEMORY))
-        self.pairs: collections.deque[tuple[np.ndarray, np.ndarray]] = collections.deque(
-            maxlen=length
-        )
+        self.pairs = collections.deque[tuple[np.ndarray, np.ndarray]](maxlen=length)
         self.objective, self.point, self.age = objective, point, 0
         self._anchor, self._diagonal = point, np.empty(0)
 
@@ -79,11 +77,11 @@ class Memory:
         return lambda rows: rows * weights
 
 
-def lbfgs(objective: Objective, memory: Memory) -> Iterator[Point]:
+def lbfgs(memory: Memory) -> Iterator[Point]:
     """L-BFGS, which starts from the Gauss-Newton matrix, or from its diagonal."""
     while True:
         point = memory.point
-        if better := _line_search(objective, point, -memory.inverse()(point.gradient)):
+        if better := _line_search(memory.objective, point, -memory.inverse()(point.gradient)):
             yield better
         elif memory.age or memory.pairs:
             memory.renew(forget=True)
@@ -91,11 +89,10 @@ def lbfgs(objective: Objective, memory: Memory) -> Iterator[Point]:
             return
 
 
-def follow(
-    optimizer: optax.GradientTransformation, objective: Objective, memory: Memory
-) -> Iterator[Point]:
+def follow(optimizer: optax.GradientTransformation, memory: Memory) -> Iterator[Point]:
     """The steps of a user's optimizer, shortened where the model fails."""
-    optimizer, unknowns = optax.with_extra_args_support(optimizer), objective.unknowns
+    optimizer = optax.with_extra_args_support(optimizer)
+    objective, unknowns = memory.objective, memory.objective.unknowns
 
     @jax.jit
     def update(misfit: Misfit, z: Params, grad: Params, loss: jax.Array, state: PyTree) -> PyTree:
@@ -106,19 +103,18 @@ def follow(
         with jax.numpy_dtype_promotion("standard"):
             return optimizer.update(grad, state, z, value=loss, grad=grad, value_fn=value_fn)
 
+    def as_params(vector: np.ndarray) -> Params:
+        return unknowns.params(unknowns.unflatten(vector), whole=False)
+
     def arguments(point: Point) -> PyTree:
-        z, grad = (
-            unknowns.params(unknowns.unflatten(x), whole=False) for x in (point.z, point.gradient)
-        )
-        return objective.misfit, z, grad, point.loss
+        return objective.misfit, as_params(point.z), as_params(point.gradient), point.loss
 
     try:
-        state = optimizer.init(arguments(memory.point)[1])
+        state = optimizer.init(as_params(memory.point.z))
         update.eval_shape(*arguments(memory.point), state)
     except (TypeError, AttributeError) as error:
-        raise ValueError(
-            f"optimizer cannot step from the loss and its gradient: {error}"
-        ) from error
+        message = f"optimizer cannot step from the loss and its gradient: {error}"
+        raise ValueError(message) from error
     while True:
         move, state = update(*arguments(memory.point), state)
         move = flat(unknowns.leaves(move))

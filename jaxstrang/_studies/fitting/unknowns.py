@@ -51,19 +51,16 @@ class Unknowns:
         return ~self.nuisance & ((~self.nuisance).sum() <= MOST_WITH_ERROR_BARS)
 
     def names(self, chosen: np.ndarray) -> list[str]:
-        names = []
-        for label, part in zip(self.labels, self.split(chosen), strict=True):
-            names += [f"{label}{index or ''}" for index in np.argwhere(part).tolist()]
-        return names
+        parts = zip(self.labels, self.split(chosen), strict=True)
+        return [f"{label}{i or ''}" for label, part in parts for i in np.argwhere(part).tolist()]
 
     def params(self, leaves: PyTree, *, whole: bool = True) -> Params:
         """A dict like `initial`. Unless `whole`, what is held fixed is None."""
-        return {
-            key: tree.unflatten(
-                leaves[i] if i is not None else x if whole else None for i, x in slots
-            )
-            for key, (tree, slots) in self.layout.items()
-        }
+        params = {}
+        for key, (tree, slots) in self.layout.items():
+            filled = (leaves[i] if i is not None else x if whole else None for i, x in slots)
+            params[key] = tree.unflatten(filled)
+        return params
 
     def leaves(self, params: Params) -> Leaves:
         """The inverse of `params`, where that was not whole."""
@@ -79,11 +76,12 @@ class Unknowns:
         return flat(_each(Variable.slope, self.variables, z))
 
     def each_entry(self, of_variables: list[Any]) -> np.ndarray:
-        return np.repeat(of_variables, [value.size for value in self.start])
+        return np.repeat(of_variables, [value.size for value in self.start], axis=0)
 
-    def limits(self, side: str) -> np.ndarray:
-        """The `"low"` or `"high"` bound of each entry."""
-        return self.each_entry([getattr(variable, side) for variable in self.variables])
+    @property
+    def bounds(self) -> np.ndarray:
+        """The lower and the upper bound of each entry, as two rows."""
+        return self.each_entry([(variable.low, variable.high) for variable in self.variables]).T
 
     def split(self, vectors: np.ndarray) -> list[np.ndarray]:
         """Into the shapes of the variables, along the last axis."""

@@ -14,6 +14,7 @@ from jaxstrang._studies.fitting.unknowns import MOST_WITH_ERROR_BARS, flat
 _SIGNIFICANT = 5
 # A pattern in the residual above this share of the data's spread makes a fit poor.
 _POOR_FIT = 0.3
+_Residuals = list[np.ndarray]  # Weighted, with NaN where nothing was measured.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,13 +26,11 @@ class Verdict:
     correlation: np.ndarray | None = None
 
 
-def is_at_minimum(curvature: Curvature | None, *, strictly: bool, stuck: bool = False) -> bool:
+def is_at_minimum(curvature: Curvature, *, strictly: bool, stuck: bool = False) -> bool:
     """The strict test ends a search. One that has ended otherwise need pass only the other.
 
     One that is `stuck` may have met the round-off of a long computation.
     """
-    if curvature is None:
-        return False
     # Many unknowns share this distance, and each further digit costs them many iterations.
     near, far = (0.1, 1) if curvature.eliminated else (1e-3, 0.1)
     return curvature.within(near if strictly else far, 1000 if stuck else 10)
@@ -41,15 +40,15 @@ def judge(
     objective: Objective,
     point: Point,
     curvature: Curvature | None,
-    residuals: list[np.ndarray],
+    residuals: _Residuals,
     spent: bool,
 ) -> Verdict:
-    """`residuals` are weighted, with NaN where nothing was measured."""
+    """The verdict on the last point, with the covariance s² (RᵀR)⁻¹ for a noise variance s²."""
     unknowns, kept = objective.unknowns, objective.unknowns.reported
     absorbed = curvature.eliminated / objective.noise.count if curvature else 0
     pattern = _neighbour_correlation(residuals, absorbed)
     problem = _why_not_converged(objective, point, curvature, spent)
-    if not problem and _is_poor(objective, point, residuals, pattern):
+    if not problem and _is_poor(objective, point.loss, residuals, pattern):
         problem = (
             "the search ended at a minimum that does not explain the data. Try another start, or "
             "check the model"
@@ -72,7 +71,7 @@ def judge(
             f"The data cannot {verb} {', '.join(names[tangled])}: fix one, add data, or start "
             "from values of the right size."
         )
-    variance, remark = _variance(objective, curvature.scatter, curvature.freedom)
+    variance, remark = _variance(curvature)
     if pattern:
         remark += (
             f" Neighbouring residuals are correlated ({pattern:.2f}), so the error bars, which "
@@ -103,11 +102,11 @@ def judge(
 def _why_not_converged(
     objective: Objective, point: Point, curvature: Curvature | None, spent: bool
 ) -> str:
-    if is_at_minimum(curvature, strictly=False, stuck=not spent):
-        return ""
     if curvature is not None:
+        if is_at_minimum(curvature, strictly=False, stuck=not spent):
+            return ""
         unknowns, step = objective.unknowns, curvature.step @ curvature.basis
-        bound = np.where(step < 0, unknowns.limits("low"), unknowns.limits("high"))
+        bound = np.where(step < 0, *unknowns.bounds)
         if pressed := unknowns.names(abs(bound - flat(point.values)) < 1e-3 * abs(step)):
             names = ", ".join(pressed[:5]) + f" and {len(pressed) - 5} more" * (len(pressed) > 5)
             return f"the data press {names} against a bound. Widen it, or check the model"
@@ -116,9 +115,9 @@ def _why_not_converged(
     return "no step lowers the loss, because the model fails or is not smooth near these values"
 
 
-def _variance(objective: Objective, scatter: float, freedom: int) -> tuple[float, str]:
+def _variance(curvature: Curvature) -> tuple[float, str]:
     """The variance of the weighted noise, and a remark on it."""
-    noise = objective.noise
+    noise, scatter, freedom = curvature.noise, curvature.scatter, curvature.freedom
     if noise.known:
         # Wilson and Hilferty: the cube root of a reduced χ² is nearly normal.
         if freedom > 0 and scatter ** (1 / 3) > 1 + _SIGNIFICANT * math.sqrt(2 / (9 * freedom)):
@@ -132,7 +131,7 @@ def _variance(objective: Objective, scatter: float, freedom: int) -> tuple[float
     return max(scatter, (noise.precision * noise.norm) ** 2), ""
 
 
-def _neighbour_correlation(residuals: list[np.ndarray], absorbed: float) -> float:
+def _neighbour_correlation(residuals: _Residuals, absorbed: float) -> float:
     """The largest correlation between neighbours along any axis, or 0 if all could be chance.
 
     Where unknowns have `absorbed` a share of the noise, what they leave is smooth by right.
@@ -149,14 +148,12 @@ def _neighbour_correlation(residuals: list[np.ndarray], absorbed: float) -> floa
     return largest if largest > 0.1 else 0.0
 
 
-def _is_poor(
-    objective: Objective, point: Point, residuals: list[np.ndarray], pattern: float
-) -> bool:
+def _is_poor(objective: Objective, loss: float, residuals: _Residuals, pattern: float) -> bool:
     misfit, noise = objective.misfit, objective.noise
     squares = sum(np.nansum(residual**2) for residual in residuals)
     if squares <= noise.precision * noise.norm**2 or (noise.known and squares < 2 * noise.count):
         return False
-    if point.loss - squares / 2 > squares / 20:
+    if loss - squares / 2 > squares / 20:
         return False  # The penalty is meant to hold the model away from the data.
     spread = 0.0
     for data, weights in zip(*jax.device_get((misfit.data, misfit.weights)), strict=True):

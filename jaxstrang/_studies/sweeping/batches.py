@@ -38,17 +38,16 @@ def batch_size(member: TracedFunction, mesh: Mesh | None, total: int, asked: int
 
 
 def run_batch(
-    member: TracedFunction, mesh: Mesh | None, values: dict[str, np.ndarray], outputs: bool = True
+    member: TracedFunction, mesh: Mesh | None, values: dict[str, PyTree], outputs: bool
 ) -> tuple[_Named, _Named]:
     """Start one batch: its outputs if asked for, and its doubts. Every process gets them whole."""
-    if mesh is None:
-        return _run(member, values, mesh, outputs)
-    spread = NamedSharding(mesh, P("members"))
-    placed = {
-        name: jax.make_array_from_callback(column.shape, spread, column.__getitem__)
-        for name, column in values.items()
-    }
-    return _run(member, placed, mesh, outputs)
+    if mesh is not None:
+        sharding = NamedSharding(mesh, P("members"))
+        values = {
+            name: jax.make_array_from_callback(column.shape, sharding, column.__getitem__)
+            for name, column in values.items()
+        }
+    return _run(member, values, mesh, outputs)
 
 
 @functools.partial(bounded_jit, static_argnums=[2, 3])

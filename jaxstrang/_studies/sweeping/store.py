@@ -16,16 +16,16 @@ from jaxstrang._host.storage import replacing, require_version, sole_writer
 FORMAT = "jaxstrang sweep"
 VERSION = 1
 
+Named = dict[str, np.ndarray]
+Shapes = dict[str, jax.ShapeDtypeStruct]
+Batch = tuple[np.ndarray, Named]  # The indices of its members, and their outputs.
+
 
 class Store:
     """A directory that belongs to one sweep. Outputs are kept in the order of their names."""
 
     def __init__(
-        self,
-        path: str | os.PathLike[str],
-        parameters: dict[str, np.ndarray],
-        shapes: dict[str, jax.ShapeDtypeStruct],
-        program: str,
+        self, path: str | os.PathLike[str], parameters: Named, shapes: Shapes, program: str
     ) -> None:
         """Refuse a directory that belongs to anything else. Nothing is written."""
         self._path, self._shapes = pathlib.Path(path), dict(sorted(shapes.items()))
@@ -60,13 +60,13 @@ class Store:
                 path.unlink(missing_ok=True)
             yield
 
-    def write(self, members: np.ndarray, outputs: dict[str, np.ndarray]) -> None:
+    def write(self, members: np.ndarray, outputs: Named) -> None:
         path = self._path / f"batch-{members[0]:09d}.npz"
         with replacing(path) as partial, partial.open("wb") as file:
             arrays = (outputs[key] for key in self._shapes)
             np.savez(file, *arrays, members=members, program=self._program)
 
-    def batches(self) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+    def batches(self) -> Iterator[Batch]:
         """The members and the outputs of each batch that is whole."""
         doubtful = 0
         for path in sorted(self._path.glob("batch-*.npz")):
@@ -85,7 +85,7 @@ class Store:
                 "store. A change of software or hardware alone does no harm."
             )
 
-    def _read(self, path: pathlib.Path) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
+    def _read(self, path: pathlib.Path) -> tuple[np.ndarray, Named, str]:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
             members, program = saved["members"], str(saved.get("program", self._program))
             outputs = {key: saved[f"arr_{i}"] for i, key in enumerate(self._shapes)}
@@ -95,13 +95,12 @@ class Store:
         return members, outputs, program
 
     def _check_manifest(self) -> None:
+        path = self._manifest_path
         try:
-            found = json.loads(self._manifest_path.read_text(encoding="utf-8"))
+            found = json.loads(path.read_text(encoding="utf-8"))
             version = {FORMAT: found["version"]}[found["format"]]
         except (ValueError, KeyError, TypeError):
-            raise ValueError(
-                f"{self._manifest_path} is damaged or not a sweep's manifest."
-            ) from None
+            raise ValueError(f"{path} is damaged or not a sweep's manifest.") from None
         require_version(self._path, version, VERSION)
         for part in ("parameters", "outputs"):
             # As text, where NaN equals NaN and an integer differs from a float.

@@ -17,14 +17,12 @@ from jaxstrang._base.errors import warn
 from jaxstrang._host import memory
 from jaxstrang._host.progress import progress_bar
 from jaxstrang._studies.sweeping import batches
-from jaxstrang._studies.sweeping.store import Store
+from jaxstrang._studies.sweeping.store import Batch, Named, Shapes, Store
 from jaxstrang._tracing.doubts import doubts_in
 from jaxstrang._tracing.functions import as_data, program_of, require_arguments
 
 if TYPE_CHECKING:
     import xarray
-
-_Batch = tuple[np.ndarray, dict[str, np.ndarray]]  # Members, and their outputs.
 
 
 def sweep(
@@ -63,9 +61,8 @@ def sweep(
     axes = _axes(parameters)
     columns = {name: _for_jax(name, values) for name, values in axes.items()}
     one_member = {name: jax.ShapeDtypeStruct((), values.dtype) for name, values in columns.items()}
-    member = as_data(
-        *program_of("run", "", jax.tree_util.Partial(_outputs, run), one_member), ruled=False
-    )
+    checked_run = jax.tree_util.Partial(_outputs, run)
+    member = as_data(*program_of("run", "", checked_run, one_member), ruled=False)
     shapes, sizes = member.program.result, [len(values) for values in axes.values()]
     dimensions, total = _dimensions(list(axes), shapes), math.prod(sizes)
     memory.require_memory(
@@ -81,14 +78,14 @@ def sweep(
     results = {key: np.empty((total, *shape.shape), shape.dtype) for key, shape in shapes.items()}
     done = np.zeros(total, bool)
 
-    def keep(members: np.ndarray, outputs: dict[str, np.ndarray]) -> None:
+    def keep(members: np.ndarray, outputs: Named) -> None:
         done[members] = True
         for key, values in outputs.items():
             results[key][members] = values
 
     doubted = {text: np.zeros(total, bool) for text in doubts_in(member.program.jaxpr)}
 
-    def computed(chosen: np.ndarray, *, outputs: bool) -> Iterator[_Batch]:
+    def computed(chosen: np.ndarray, *, outputs: bool) -> Iterator[Batch]:
         for members in (chosen[i : i + size] for i in range(0, chosen.size, size)):
             # A ragged batch repeats its last member, so that it needs no program of its own.
             where = np.unravel_index(np.pad(members, (0, size - members.size), "edge"), sizes)
@@ -126,14 +123,11 @@ def sweep(
             warn(f"{text} {_which(axes, flags.reshape(sizes))}")
     import xarray
 
-    variables = {
-        key: (dimensions[key], values.reshape(*sizes, *values.shape[1:]))
-        for key, values in results.items()
-    }
+    variables = {k: (dimensions[k], x.reshape(*sizes, *x.shape[1:])) for k, x in results.items()}
     return xarray.Dataset(variables, coords=axes)
 
 
-def _which(axes: dict[str, np.ndarray], flags: np.ndarray) -> str:
+def _which(axes: Named, flags: np.ndarray) -> str:
     """The members that are flagged, by the values that they take of each parameter."""
     taken = []
     for (name, values), indices in zip(axes.items(), flags.nonzero(), strict=True):
@@ -145,7 +139,7 @@ def _which(axes: dict[str, np.ndarray], flags: np.ndarray) -> str:
     return f"This concerns {flags.sum()} of {flags.size} members of the sweep{among}."
 
 
-def _axes(parameters: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+def _axes(parameters: Mapping[str, ArrayLike]) -> Named:
     checks.require_type("parameters", parameters, Mapping, '{"eps": [0.1, 0.2]}')
     if checks.is_traced(dict(parameters)):
         raise ValueError("sweep runs its batches from Python: call it outside jit, vmap and grad.")
@@ -153,11 +147,10 @@ def _axes(parameters: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     if not axes:
         raise ValueError("parameters is empty, so there is nothing to sweep.")
     for name, values in axes.items():
-        checks.as_real(f"parameters[{name!r}]", values)
+        label = f"parameters[{name!r}]"
+        checks.as_real(label, values)
         if values.ndim != 1 or values.size == 0:
-            raise ValueError(
-                f"parameters[{name!r}] must be a 1-D list of values, got shape {values.shape}."
-            )
+            raise ValueError(f"{label} must be a 1-D list of values, got shape {values.shape}.")
     return axes
 
 
@@ -172,9 +165,8 @@ def _outputs(run: Callable[..., object], combination: dict[str, jax.Array]) -> d
     try:
         returned = run(**combination)
     except TypeError:
-        require_arguments(
-            "run", ", ".join(f"{name}=..." for name in combination), run, **combination
-        )
+        signature = ", ".join(f"{name}=..." for name in combination)
+        require_arguments("run", signature, run, **combination)
         raise
     if not isinstance(returned, Mapping) or not all(isinstance(key, str) for key in returned):
         raise ValueError(f"run must return a dict of arrays, got {type(returned).__name__}.")
@@ -192,7 +184,7 @@ def _outputs(run: Callable[..., object], combination: dict[str, jax.Array]) -> d
     return outputs
 
 
-def _dimensions(swept: list[str], shapes: dict[str, jax.ShapeDtypeStruct]) -> dict[str, list[str]]:
+def _dimensions(swept: list[str], shapes: Shapes) -> dict[str, list[str]]:
     own = {key: [f"{key}_dim_{i}" for i in range(shape.ndim)] for key, shape in shapes.items()}
     names = [*swept, *own, *(name for extra in own.values() for name in extra)]
     if twice := sorted({name for name in names if names.count(name) > 1}):
