@@ -10,9 +10,8 @@ import scipy.io
 from jaxstrang._files.dataset import FORMAT_KEY
 from jaxstrang._files.request import Refusal, Request, Stored, marks_of, time_beside
 
-_MATLAB_NUMBERS = {"double", "single", "logical"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+_MATLAB_INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_MATLAB_NUMBERS = {"double", "single", "logical", *_MATLAB_INTEGERS}
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
@@ -59,9 +58,7 @@ def read_matlab(request: Request) -> Stored:
 def read_hdf5(request: Request) -> Stored:
     with h5py.File(request.path, "r") as file:
         dataset, shapes = _chosen(request, file)
-        names = [
-            [axis.label, *(x.name.split("/")[-1] for x in axis.values())] for axis in dataset.dims
-        ]
+        names = [[d.label, *(x.name.split("/")[-1] for x in d.values())] for d in dataset.dims]
         return Stored(_unpacked(dataset), marks_of(names) or time_beside(dataset.shape, shapes))
 
 
@@ -103,9 +100,8 @@ def _unpacked(dataset: h5py.Dataset) -> np.ndarray:
     packing = {name: np.squeeze(attrs[name])[()] for name in _PACKING if name in attrs}
     packed = xarray.Dataset({"u": ([str(axis) for axis in range(stored.ndim)], stored, packing)})
     array = xarray.decode_cf(packed)["u"].values
-    low, high = attrs.get(
-        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
-    )
+    low, high = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
+    low, high = attrs.get("valid_range", (low, high))
     invalid = (stored < low) | (stored > high)
     return np.where(invalid, np.nan, array) if invalid.any() else array
 

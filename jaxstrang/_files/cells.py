@@ -85,14 +85,12 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _decode(content: bytes) -> str:
-    marks = {
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF16_LE: "utf-16",
-        codecs.BOM_UTF16_BE: "utf-16",
-    }
-    encoding = next((name for mark, name in marks.items() if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in content[:2]:
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-32" if content.startswith(codecs.BOM_UTF32_LE) else "utf-16"
+    elif 0 in content[:2]:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
     # Numbers read the same in every 8-bit encoding, and words do not matter.
     text = content.decode(encoding, errors="replace")
     if "\0" in text:

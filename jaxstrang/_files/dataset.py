@@ -101,9 +101,8 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
     for u in us.values():
         dims = tuple(dim for dim in u.dims if dim != f"{u.name}_dim_0" or not is_system)
         if dims != axes or u.shape[-grid.ndim :] != grid.shape:
-            raise ValueError(
-                f"{u.name} has the axes {dict(u.sizes)}, not {axes} on a grid of {grid.shape}"
-            )
+            wanted = f"{axes} on a grid of {grid.shape}"
+            raise ValueError(f"{u.name} has the axes {dict(u.sizes)}, not {wanted}")
     fields = {str(k): x.values for k, x in dataset.data_vars.items() if x.dims == axes[1:]}
     attrs = {name: x for name, x in fields.items() if name not in _SINCE_FORMAT_2} | attrs
     layout = json.loads(attrs.get("observed", "null"))

@@ -17,13 +17,10 @@ def read_table(request: Request) -> Stored:
     is_plain = all(len(x.cells) == len(body[0].cells) and all(map(is_value, x.cells)) for x in body)
     if body and is_plain and request.header is None:
         table = _numbers(request, body)
-        field = from_points(request, names if len(names) == table.shape[1] else [], table)
-        if field is not None:
+        if field := from_points(request, names if len(names) == table.shape[1] else [], table):
             return field
-    if request.variable is not None:
-        raise Refusal(
-            f"it has no columns x and y, so variable={request.variable!r} has no meaning."
-        )
+    if (variable := request.variable) is not None:
+        raise Refusal(f"it has no columns x and y, so variable={variable!r} has no meaning.")
     table = _numbers(request, _without_labels(rows, request.header))
     return Stored(table.ravel() if 1 in table.shape else table)
 
@@ -73,10 +70,8 @@ def _without_titles(rows: list[Row]) -> list[Row]:
     is_header = len(above) in (width, width - 1) and (width == 1 or any(above[1:]))
     if is_header and len(above) == width - 1:
         is_header = _numbers_rows([row.cells[0] for row in rows[first:]])
-    if width != len(rows[-1].cells):
-        is_header = False  # That short row is the labels.
-    # Empty rows under a title only set it apart.
-    return rows[worded[-1] :] if is_header else rows[first:]
+    # A short first row is itself the labels. Empty rows under a title only set it apart.
+    return rows[worded[-1] :] if is_header and width == len(rows[-1].cells) else rows[first:]
 
 
 def _without_labels(rows: list[Row], header: bool | None) -> list[Row]:
@@ -96,14 +91,13 @@ def _without_labels(rows: list[Row], header: bool | None) -> list[Row]:
     decimals = any("." in cell or "," in cell for row in body for cell in row.cells)
     indexed = decimals and len(side) > 1 and _counts(side) and len(top) > 1
     corner = len(top) > 1 and not top[0] and all(top[1:])
-    if (indexed and (header or named)) or (
-        corner and (header or named or _counts(top[1:]) or _counts(side))
-    ):
+    labelled = header or named
+    if (indexed and labelled) or (corner and (labelled or _counts(top[1:]) or _counts(side))):
         return [Row(number, cells[1:]) for number, cells in body]
     whole = decimals and all(map(str.isdigit, top[1:] + side))
     if corner and (whole or _are_coordinates(top[1:], side)):
         raise Refusal(f"line {line} and the first column look like coordinates. {_SAY_WHICH}")
-    if header or named:
+    if labelled:
         return body
     offset_count = decimals and all(map(str.isdigit, top)) and _evenly_spaced(top)
     if body and (_counts(top) or (offset_count and int(top[1]) == int(top[0]) + 1)):

@@ -11,9 +11,7 @@ from jaxstrang._files.request import Frame, Refusal, Stored
 def picked(stored: Stored, frame: Frame, name: object) -> tuple[np.ndarray, int]:
     """The frames that are asked for, and how many axes of them stand before those of space."""
     array, marks = stored.array, dict(stored.marks)
-    listing = ", and ".join(
-        f"axis {i} is {kind}, of size {array.shape[i]}" for i, kind in marks.items()
-    )
+    listing = ", and ".join(f"axis {i} is {x}, of size {array.shape[i]}" for i, x in marks.items())
     if frame is None:
         if marks and array.ndim > 3:
             raise Refusal(f"it has shape {array.shape}, where {listing}. Pick with frame=.")

@@ -19,9 +19,8 @@ _PILLOW: dict[str, Any] = {
     ".bmp": BmpImagePlugin.BmpImageFile,
 }
 _MARKS = {"T": "time", "C": "channel", "E": "channel", "H": "channel", "R": "position"}
-_GREY_OR_RGB = [
-    tifffile.PHOTOMETRIC[x] for x in ("MINISBLACK", "MINISWHITE", "PALETTE", "RGB", "YCBCR")
-]
+_PHOTOMETRICS = ("MINISBLACK", "MINISWHITE", "PALETTE", "RGB", "YCBCR")
+_GREY_OR_RGB = [tifffile.PHOTOMETRIC[name] for name in _PHOTOMETRICS]
 _COLOUR = "it is a colour image. Convert it to grey, or save the channel that you want."
 
 
@@ -62,9 +61,8 @@ def read_tiff(request: Request) -> Stored:
         grey = _grey(_as_shown(page, pixels))
         if (mark := page.tags.valueof("GDAL_NODATA")) is not None:
             grey = np.where(pixels[..., 0] == float(mark), np.nan, grey)
-    kept = [
-        (axis, n) for axis, n in zip(axes.replace("S", ""), grey.shape[:-2], strict=False) if n > 1
-    ]
+    leading = zip(axes.replace("S", ""), grey.shape[:-2], strict=False)
+    kept = [(axis, n) for axis, n in leading if n > 1]
     field = grey.reshape(*(n for _, n in kept), *grey.shape[-2:])[..., ::-1, :].T
     marks = {field.ndim - 1 - i: _MARKS[axis] for i, (axis, _) in enumerate(kept) if axis in _MARKS}
     # Pages that say nothing of themselves are z, unless the user picks among them.
@@ -111,15 +109,14 @@ def _as_shown(page: tifffile.TiffPage, pixels: np.ndarray) -> np.ndarray:
         if _is_look_up_table(palette >> 8):
             return pixels
         return palette[pixels[..., 0].astype(int)] >> (8 if page.bitspersample <= 8 else 0)
+    is_inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
     if page.bitspersample == 1:
-        return 255 * (pixels ^ (page.photometric == tifffile.PHOTOMETRIC.MINISWHITE))
-    if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
-        if pixels.dtype.kind not in "bu":
-            raise Refusal(
-                "it shows low values as white, with no full scale. Save it the usual way."
-            )
-        return np.concatenate([2**page.bitspersample - 1 - pixels[..., :1], pixels[..., 1:]], -1)
-    return pixels
+        return 255 * (pixels ^ is_inverted)
+    if not is_inverted:
+        return pixels
+    if pixels.dtype.kind not in "bu":
+        raise Refusal("it shows low values as white, with no full scale. Save it the usual way.")
+    return np.concatenate([2**page.bitspersample - 1 - pixels[..., :1], pixels[..., 1:]], -1)
 
 
 def _grey(pixels: np.ndarray) -> np.ndarray:

@@ -1,16 +1,13 @@
 """A pytree of observations as named arrays, and a JSON layout from which to rebuild it."""
 
 import re
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Mapping
 
 import jax
 import numpy as np
 
 from jaxstrang._base import PyTree
 from jaxstrang._base.pytree import label_of
-
-if TYPE_CHECKING:
-    import xarray
 
 
 def flatten(tree: PyTree, taken: set[str]) -> tuple[PyTree, dict[str, np.ndarray]]:
@@ -39,7 +36,7 @@ def flatten(tree: PyTree, taken: set[str]) -> tuple[PyTree, dict[str, np.ndarray
     return describe(tree, []), arrays
 
 
-def unflatten(layout: PyTree, arrays: "xarray.Dataset") -> PyTree:
+def unflatten(layout: PyTree, arrays: Mapping[Hashable, object]) -> PyTree:
     """The tree again. What was neither list nor tuple comes back as a dict."""
     if layout is None:
         return None

@@ -51,7 +51,6 @@ def _by_lattice(names: list[str], table: np.ndarray) -> Stored | None:
 def _places(coordinates: np.ndarray) -> np.ndarray:
     """The indices of each point in a uniform grid, of which they fill at least half."""
     advice = "Interpolate them to one, or pass header=True to read the table as it is."
-    uneven = Refusal(f"its columns of coordinates do not form a uniform grid. {advice}")
     if (lacking := np.argwhere(~np.isfinite(coordinates))).size:
         raise Refusal(f"point {lacking[0, 0] + 1} lacks a coordinate. Mend or remove its row.")
     offsets, lengths = coordinates - coordinates.min(0), np.ptp(coordinates, axis=0)
@@ -61,7 +60,7 @@ def _places(coordinates: np.ndarray) -> np.ndarray:
     positions = offsets * steps / np.where(steps, lengths, 1)
     places = np.round(positions).astype(int)
     if abs(positions - places).max() > 0.05 or np.prod(steps + 1) > 2 * len(places):
-        raise uneven
+        raise Refusal(f"its columns of coordinates do not form a uniform grid. {advice}")
     if len(np.unique(places, axis=0)) < len(places):
         raise Refusal("it gives some points more than once. Keep the rows of one time or run.")
     return places

@@ -26,9 +26,8 @@ _READERS = {
     **dict.fromkeys([".vtk", ".vti"], "vtk_files.read_vtk"),
     ".png": "images.read_png",
     **dict.fromkeys([".tif", ".tiff"], "images.read_tiff"),
-    **dict.fromkeys(
-        [".jpg", ".jpeg", ".bmp", ".pgm", ".pbm", ".ppm", ".pnm"], "images.read_picture"
-    ),
+    **dict.fromkeys([".jpg", ".jpeg", ".bmp"], "images.read_picture"),
+    **dict.fromkeys([".pgm", ".pbm", ".ppm", ".pnm"], "images.read_picture"),
 }
 _MOST_BYTES_A_CELL = 128
 
@@ -65,9 +64,8 @@ def read_field(
         [[-1.0, 0.0], [1.0, -0.5]]
     """
     checks.require_choice("header", header, (None, True, False))
-    request = Request(
-        pathlib.Path(path), variable, header, checks.as_count("max_cells", max_cells), frame
-    )
+    max_cells = checks.as_count("max_cells", max_cells)
+    request = Request(pathlib.Path(path), variable, header, max_cells, frame)
     ends = None if value_range is None else checks.as_real("value_range", value_range)
     if ends is not None and (ends.shape != (2,) or not 0 < abs(ends[1] - ends[0]) < np.inf):
         raise ValueError(f"value_range must be two different finite numbers, got {value_range}.")
@@ -77,12 +75,9 @@ def read_field(
     if variable is not None and (module == "images" or name == "read_npy"):
         raise ValueError(f"{path} holds no named arrays, so variable={variable!r} has no meaning.")
     read = getattr(importlib.import_module(f"jaxstrang._files.{module}"), name)
+    unpacked = contextlib.nullcontext(request) if plain == request.path else _unzipped(request)
     try:
-        with (
-            _unzipped(request)
-            if plain != request.path
-            else contextlib.nullcontext(request) as asked
-        ):
+        with unpacked as asked:
             stored = read(asked)
         field = _as_field(*picked(stored, frame, path))
     except Refusal as refusal:

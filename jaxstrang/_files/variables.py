@@ -14,20 +14,17 @@ _MASKS = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"
 
 def read_netcdf(request: Request) -> Stored:
     with open_file(request.path) as file:
-        held = [
-            getattr(x, key, "")
-            for x in file.variables.values()
-            for key in ("coordinates", "bounds")
-        ]
-        aside = {*file.dimensions, *" ".join(held).split()}
-        numeric = {k: x for k, x in file.variables.items() if np.dtype(x.dtype).kind in "biuf"}
-        candidates = {name: x for name, x in numeric.items() if name not in aside}
+        variables, keys = file.variables, ("coordinates", "bounds")
+        references = [getattr(x, key, "") for x in variables.values() for key in keys]
+        coordinates = {*file.dimensions, *" ".join(references).split()}
+        numeric = {k: x for k, x in variables.items() if np.dtype(x.dtype).kind in "biuf"}
+        candidates = {name: x for name, x in numeric.items() if name not in coordinates}
         if FORMAT_KEY in file.ncattrs():
             names = json.loads(getattr(file, VARIABLES_KEY, '{"u": "u"}'))
             if request.variable is None or request.variable in names:
                 return _of_a_run(request, {key: file[name] for key, name in names.items()})
         variable = candidates[request.choose({k: x.shape for k, x in candidates.items()})]
-        names = [_names_of(axis, file.variables.get(axis)) for axis in variable.dimensions]
+        names = [_names_of(axis, variables.get(axis)) for axis in variable.dimensions]
         if variable.dtype.kind == "u" and not _MASKS & set(variable.ncattrs()):
             variable.set_auto_mask(False)  # The default fill value is a camera's white.
         return Stored(_filled(variable[...]), marks_of(names))
@@ -35,22 +32,15 @@ def read_netcdf(request: Request) -> Stored:
 
 def _of_a_run(request: Request, fields: dict[str, Any]) -> Stored:
     """A field that `save` wrote: the last one, unless frames are asked for."""
-
-    def is_read(axis: str) -> bool:
-        return axis != "t" or request.frame is not None
-
-    shapes = {
-        key: [n for axis, n in zip(x.dimensions, x.shape, strict=True) if is_read(axis)]
-        for key, x in fields.items()
-    }
+    dropped = {"t"} if request.frame is None else set()
+    sizes = {key: zip(x.dimensions, x.shape, strict=True) for key, x in fields.items()}
+    shapes = {key: [n for axis, n in each if axis not in dropped] for key, each in sizes.items()}
     variable = fields[request.choose(shapes)]
-    array = _filled(variable[tuple(slice(None) if is_read(x) else -1 for x in variable.dimensions)])
-    axes = list(filter(is_read, variable.dimensions))
+    index = tuple(-1 if axis in dropped else slice(None) for axis in variable.dimensions)
+    axes = [axis for axis in variable.dimensions if axis not in dropped]
     order = sorted(axes, key=lambda axis: (axis != "t", axis in "xyz", axis))
-    marks = {
-        i: "time" if axis == "t" else "member" for i, axis in enumerate(order) if axis not in "xyz"
-    }
-    return Stored(array.transpose(list(map(axes.index, order))), marks)
+    marks = {i: "time" if x == "t" else "member" for i, x in enumerate(order) if x not in "xyz"}
+    return Stored(_filled(variable[index]).transpose(list(map(axes.index, order))), marks)
 
 
 def _names_of(axis: str, coordinate: Any) -> list[str]:

@@ -11,9 +11,8 @@ try:
     from vtkmodules import vtkCommonCore, vtkCommonExecutionModel, vtkIOLegacy, vtkIOXML
     from vtkmodules.util.numpy_support import vtk_to_numpy
 except ImportError as error:
-    raise ImportError(
-        "Reading a VTK file needs the extra jaxstrang[vtk]: pip install vtk"
-    ) from error
+    message = "Reading a VTK file needs the extra jaxstrang[vtk]: pip install vtk"
+    raise ImportError(message) from error
 
 
 def read_vtk(request: Request) -> Stored:
