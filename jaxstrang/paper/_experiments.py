@@ -47,8 +47,7 @@ def double_well(size: int = 512, *, progress: bool = False) -> Report:
         u0 = 0.05 * jnp.sin(x) * jnp.sin(y)
         run = functools.partial(js.solve, js.AllenCahn(eps=0.1), grid, u0, progress=progress)
         final = _final_fields(run, 20, js.Strang())
-        reference = _extrapolate(final(1 / 160), final(1 / 320))
-        table = _table("Double well, t = 20", grid, final, reference, _DOUBLE_WELL)
+        table = _table("Double well, t = 20", grid, final, _reference(final), _DOUBLE_WELL)
         solution = _observed_run(run, [0, 2, 4, 6, 20])
     return _report("double-well", [table], solution, potential=_functions.modified_potential)
 
@@ -73,7 +72,7 @@ def logarithmic(size: int = 512, *, progress: bool = False) -> Report:
         default = _final_fields(run, 1, js.Strang())
         third_order = _final_fields(run, 1, js.Strang(reaction=js.PRRK(a=0.5 + math.sqrt(3) / 6)))
         exact = _final_fields(run, 1, js.Strang(reaction=js.ExactFlow()))
-        reference = _extrapolate(exact(1 / 160), exact(1 / 320))
+        reference = _reference(exact)
         title = "Logarithmic, t = 1, "
         tables = [
             _table(title + "a = 1 + sqrt(2)/2", grid, default, reference, _LOGARITHMIC),
@@ -112,8 +111,9 @@ def _final_fields(run: _Run, end: float, method: js.Strang) -> _Final:
     return functools.cache(lambda dt: run([0, end], dt=dt, method=method).check().final)
 
 
-def _extrapolate(coarse: jax.Array, fine: jax.Array) -> jax.Array:
-    """Richardson's limit of a symmetric second-order run and one with half its step."""
+def _reference(final: _Final) -> jax.Array:
+    """Richardson's extrapolation of two runs of a symmetric second-order method."""
+    coarse, fine = final(1 / 160), final(1 / 320)
     return fine + (fine - coarse) / 3
 
 

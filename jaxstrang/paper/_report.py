@@ -64,8 +64,7 @@ class Report:
     def figures(self) -> dict[str, Figure]:
         """Draw the experiment's figures, by name."""
         with jax.enable_x64(True):
-            axes = {name: np.ravel(np.array(draw())) for name, draw in self._drawings.items()}
-        return {name: drawn[0].figure for name, drawn in axes.items()}
+            return {name: np.array(draw()).item(0).figure for name, draw in self._drawings.items()}
 
     def save_figures(self, directory: str | os.PathLike[str]) -> list[pathlib.Path]:
         """Write each figure as `<name>-<figure>.png`, and return the paths."""

@@ -19,10 +19,7 @@ from jaxstrang.plot._canvas import Target, drawn, literal, panels
 from jaxstrang.plot._frames import Times
 
 _Curves = Mapping[str, ArrayLike]
-_ENERGIES = {
-    "energy": ("energy $E$", "-"),
-    "modified_energy": (r"modified energy $\tilde E$", "--"),
-}
+_ENERGIES = {"energy": "energy $E$", "modified_energy": r"modified energy $\tilde E$"}
 _CURVES = (*_ENERGIES, "max_abs")
 
 
@@ -56,8 +53,7 @@ def diagnostics(
     axes = panels(ax, 1, bool(energies) + ("max_abs" in data), (4.0, 3.2))
     left, right = axes[0, 0], axes[0, -1]
     for name in energies:
-        label, style = _ENERGIES[name]
-        left.plot(ts, data[name], style, label=label)
+        left.plot(ts, data[name], "-" if name == "energy" else "--", label=_ENERGIES[name])
         left.set(xlabel="t", ylabel="energy")
         left.legend(frameon=False)
     if "max_abs" in data:

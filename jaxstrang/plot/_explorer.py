@@ -57,9 +57,8 @@ def explore(
     try:
         import ipywidgets
     except ImportError:
-        raise ImportError(
-            "explore needs the extra jaxstrang[lab]: pip install ipywidgets"
-        ) from None
+        message = "explore needs the extra jaxstrang[lab]: pip install ipywidgets"
+        raise ImportError(message) from None
 
     problem = _problem(data, grid)
     grid, ts = problem["grid"], problem["ts"]

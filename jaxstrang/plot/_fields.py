@@ -88,9 +88,8 @@ def snapshots(
     for shown, rows in zip(each, np.split(axes, len(each)), strict=True):
         for column, index in zip(rows.T, indices, strict=True):
             draw(column, shown, index)
-            largest = (
-                f"max |{literal(shown.label)}| = {np.fmax.reduce(abs(shown.us[index]), None):.5g}"
-            )
+            magnitude = np.fmax.reduce(abs(shown.us[index]), None)
+            largest = f"max |{literal(shown.label)}| = {magnitude:.5g}"
             title = f"{column[0].get_title()}\n{'' if shown.members else largest}"
             column[0].set_title(title.strip(), fontsize="medium")
         add_colour_bar(rows, shown.label)
@@ -104,16 +103,16 @@ def side_by_side(each: list[Frames], index: int, ax: Target) -> tuple[np.ndarray
     views = view_count(each[0].grid)
     shape = (1, len(each)) if views == 1 else (len(each), views)
     axes = panels(ax, *shape, (3.8 + 0.7 * (shape[1] > views), 3.5))
-    shows = []
-    for shown, own in zip(each, axes.reshape(-1, views), strict=True):
-        shows.append(draw(own, shown, index))
+    updates = []
+    for position, (shown, own) in enumerate(zip(each, axes.reshape(-1, views), strict=True)):
+        updates += [(position, update) for update in draw(own, shown, index)]
         add_colour_bar(own, shown.label)
 
-    def show_all(each: list[Frames], index: int, title: str) -> None:
-        for show, shown in zip(shows, each, strict=True):
-            show(shown, index, title)
+    def show(each: list[Frames], index: int, title: str) -> None:
+        for position, update in updates:
+            update(each[position], index, title)
 
-    return axes, show_all
+    return axes, show
 
 
 def view_count(grid: Grid) -> int:
@@ -121,20 +120,13 @@ def view_count(grid: Grid) -> int:
     return 3 if grid.ndim == 3 else 1
 
 
-def draw(axes: np.ndarray, shown: Frames, index: int) -> _View:
-    """Draw one frame, and return a function that puts another field and title in its place."""
-    across = (2, 1, 0) if shown.grid.ndim == 3 else (None,)
-    views = [
-        _line(ax, shown) if shown.grid.ndim == 1 else _image(ax, shown, cut)
-        for ax, cut in zip(axes, across, strict=True)
-    ]
-
-    def show(shown: Frames, index: int, title: str) -> None:
-        for view in views:
-            view(shown, index, title)
-
-    show(shown, index, shown.title(index))
-    return show
+def draw(axes: np.ndarray, shown: Frames, index: int) -> list[_View]:
+    """Draw one frame. For each of the axes, return a function that replaces its field and title."""
+    views = []
+    for ax, cut in zip(axes, (2, 1, 0) if shown.grid.ndim == 3 else (None,), strict=True):
+        views.append(_line(ax, shown) if shown.grid.ndim == 1 else _image(ax, shown, cut))
+        views[-1](shown, index, shown.title(index))
+    return views
 
 
 def add_colour_bar(axes: np.ndarray, label: str) -> None:

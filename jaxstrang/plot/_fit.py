@@ -1,7 +1,7 @@
 """A picture of a fit."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -67,7 +67,7 @@ def fit(
         _draw_lines(axes[0], stacks, nodes(grid)[0] if grid else None)
     else:
         _draw_images(axes[0], np.stack([stack[index] for stack in stacks]), grid)
-    _draw_certainty(axes[0, 3], result, names or result.names[:2], truth or {})
+    _draw_ellipse(axes[0, 3], result, names or result.names[:2], truth or {})
     return drawn(axes)
 
 
@@ -92,9 +92,8 @@ def _draw_images(axes: np.ndarray, fields: np.ndarray, grid: Grid | None) -> Non
     add_colour_bar(axes[2:3], "")
 
 
-def _draw_certainty(
-    ax: Axes, result: Fit, names: tuple[str, ...], truth: Mapping[str, float]
-) -> None:
+def _draw_ellipse(ax: Axes, result: Fit, names: Sequence[str], truth: Mapping[str, float]) -> None:
+    """The 95% confidence ellipse of two unknowns; without error bars, the loss by iteration."""
     if result.stderr is not None and result.correlation is not None and len(names) == 2:
         pair = [result.names.index(name) for name in names]
         centre, errors = (part[pair] for part in estimates(result))

@@ -48,9 +48,8 @@ def isosurface(
     try:
         from skimage.measure import marching_cubes
     except ImportError:
-        raise ImportError(
-            "isosurface needs the extra jaxstrang[3d]: pip install scikit-image"
-        ) from None
+        message = "isosurface needs the extra jaxstrang[3d]: pip install scikit-image"
+        raise ImportError(message) from None
 
     shown, *others = frames(data, grid, key=key, one=True)
     if others:
