@@ -18,13 +18,10 @@ def add_command(commands: Any) -> None:
     """Add the command and its flags."""
     summary = "reproduce the tables and figures of Li, Quan and Xu"
     parser = commands.add_parser("paper", help=summary, description=summary, epilog=_EXAMPLES)
-    parser.add_argument(
-        "experiment", nargs="?", default="all", choices=[*_EXPERIMENTS, "all"], help="default: all"
-    )
-    parser.add_argument("--size", type=int, default=512, metavar="N", help="N x N nodes (512)")
-    parser.add_argument(
-        "--out", type=pathlib.Path, default="figures", metavar="DIR", help="for figures (figures)"
-    )
+    add = parser.add_argument
+    add("experiment", nargs="?", default="all", choices=[*_EXPERIMENTS, "all"], help="default: all")
+    add("--size", type=int, default=512, metavar="N", help="N x N nodes (512)")
+    add("--out", type=pathlib.Path, default="figures", metavar="DIR", help="for figures (figures)")
     parser.set_defaults(command=_run)
 
 

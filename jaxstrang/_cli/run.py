@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import math
-import pathlib
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -30,9 +30,7 @@ def add_command(commands: Any) -> None:
     """Add the command and its flags."""
     summary = "solve from a file or from noise, and save snapshots and a summary figure"
     parser = commands.add_parser("run", help=summary, description=summary, epilog=_EXAMPLES)
-    parser.add_argument(
-        "--out", type=pathlib.Path, default="results", metavar="DIR", help="(results)"
-    )
+    parser.add_argument("--out", type=Path, default="results", metavar="DIR", help="(results)")
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="finish, mend or extend the run")
     existing.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
@@ -45,9 +43,9 @@ def _run(options: argparse.Namespace) -> None:
     given = {name: x for name, x in vars(options).items() if name in run_flags.DEFAULTS}
     resuming = options.resume and bool(run_folder.results(out))
     _require_free(out, resuming or options.overwrite)
-    if options.resume and not resuming and not given:
-        raise ValueError(f"{out} holds no run to resume.")
     if options.resume and not resuming:
+        if not given:
+            raise ValueError(f"{out} holds no run to resume.")
         print(f"{out} holds no run to resume, so a new one starts")
     settings = _resumed_settings(out, given) if resuming else run_flags.settings_from(given)
     times = run_flags.snapshot_times(settings)
@@ -67,12 +65,12 @@ def _run(options: argparse.Namespace) -> None:
     print(f"wrote {len(times)} snapshots to t = {times[-1]:g}, and {out / 'summary.png'}")
 
 
-def _require_free(out: pathlib.Path, allowed: bool) -> None:
+def _require_free(out: Path, allowed: bool) -> None:
     if run_folder.results(out) and not allowed:
         raise ValueError(f"{out} holds results. Use --resume, --overwrite or another --out.")
 
 
-def _resumed_settings(out: pathlib.Path, given: Settings) -> Settings:
+def _resumed_settings(out: Path, given: Settings) -> Settings:
     settings = run_folder.read_settings(out)
     ends = [settings["end"], *settings.get("later_ends", [])]
     if ends[-1] < given.get("end", 0) < math.inf:
@@ -86,7 +84,7 @@ def _resumed_settings(out: pathlib.Path, given: Settings) -> Settings:
     return settings | {"later_ends": ends[1:]} if ends[1:] else settings
 
 
-def _complete(out: pathlib.Path, times: np.ndarray, settings: Settings) -> None:
+def _complete(out: Path, times: np.ndarray, settings: Settings) -> None:
     """Compute each snapshot that is missing or damaged, from the last whole one on a step."""
     paths = [run_folder.snapshot_path(out, index) for index in range(len(times))]
     last_found = max((index for index, path in enumerate(paths) if path.exists()), default=-1)
@@ -108,9 +106,9 @@ def _complete(out: pathlib.Path, times: np.ndarray, settings: Settings) -> None:
             bar.update()
 
 
-def _start(out: pathlib.Path, settings: Settings) -> js.Solution:
+def _start(out: Path, settings: Settings) -> js.Solution:
     file = settings["file"]
-    if file and pathlib.Path(file).resolve() in map(pathlib.Path.resolve, run_folder.results(out)):
+    if file and Path(file).resolve() in map(Path.resolve, run_folder.results(out)):
         raise ValueError(f"{file} would be overwritten by its own run. Use another --out.")
     first = _advance(run_flags.problem(settings), np.zeros(2), settings)
     if file:

@@ -21,15 +21,15 @@ _METHODS: dict[str, Callable[..., object]] = {
     "implicit": js.Implicit,
 }
 _EQUATIONS = {"allen-cahn": js.AllenCahn, "cahn-hilliard": js.CahnHilliard}
+_BOUNDARIES = "periodic, neumann or dirichlet:LOW,HIGH"
 _MOST_SNAPSHOTS = 10**5  # Their names have five digits.
 _NOISE = {"shape": [128, 128], "seed": 0, "amplitude": 0.05, "correlation_length": 0.0, "mean": 0.0}
 _FILE = dict.fromkeys(["variable", "value_range", "header", "frame"])
 DEFAULTS: Settings = {
     **_NOISE,
     **_FILE,
-    **dict.fromkeys(
-        ["file", "theta", "theta_c", "bounds", "conserve", "method", "order", "dt", "tol"]
-    ),
+    **dict.fromkeys(["file", "theta", "theta_c", "bounds", "conserve"]),
+    **dict.fromkeys(["method", "order", "dt", "tol"]),
     "equation": "allen-cahn",
     "noise": 0.0,
     "eps": 0.1,
@@ -69,26 +69,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--theta", type=float, help="use the logarithmic potential, not the double well")
     add("--theta-c", type=float, help="(1)")
     add = group("domain")
-    add(
-        "--bounds",
-        nargs="+",
-        type=float,
-        metavar="X",
-        help="low and high, once or per axis (square cells, 2 pi along the longest axis)",
-    )
-    add(
-        "--boundary",
-        nargs="+",
-        metavar="KIND",
-        help="periodic, neumann or dirichlet:LOW,HIGH, once or per axis (periodic)",
-    )
+    ends = "low and high, once or per axis (square cells, 2 pi along the longest axis)"
+    add("--bounds", nargs="+", type=float, metavar="X", help=ends)
+    add("--boundary", nargs="+", metavar="KIND", help=f"{_BOUNDARIES}, once or per axis (periodic)")
     add("--laplacian", choices=["finite_difference", "spectral"], help="(finite_difference)")
     add = group("method and times")
-    add(
-        "--method",
-        choices=list(_METHODS),
-        help="(strang; extrapolated with --tol; implicit for cahn-hilliard)",
-    )
+    defaults = "(strang; extrapolated with --tol; implicit for cahn-hilliard)"
+    add("--method", choices=list(_METHODS), help=defaults)
     add("--order", type=int, choices=[4, 6, 8], help="of extrapolated (6)")
     add("--dt", type=float, help="the step (0.01)")
     add("--tol", type=float, help="adaptive steps, in place of --dt (1e-4 for implicit)")
@@ -104,19 +91,15 @@ def settings_from(given: Settings) -> Settings:
     idle -= {"seed"} if settings["noise"] else set()
     idle |= {"conserve"} if settings["equation"] != "allen-cahn" else set()
     idle |= {"theta_c"} if settings["theta"] is None else set()
-    if settings["method"] is None and settings["equation"] != "allen-cahn":
-        settings["method"] = "implicit"
-    elif settings["method"] is None:
-        settings["method"] = "strang" if settings["tol"] is None else "extrapolated"
+    if settings["method"] is None:
+        splitting = "strang" if settings["tol"] is None else "extrapolated"
+        settings["method"] = splitting if settings["equation"] == "allen-cahn" else "implicit"
     idle |= {"order"} if settings["method"] != "extrapolated" else set()
     if ignored := sorted(idle & set(given)):
         raise ValueError(f"{flag(ignored[0])} has no effect with the other flags given.")
     if settings["tol"] is None and settings["dt"] is None:
-        settings |= (
-            {"tol": 1e-4}
-            if settings["method"] == "implicit" and not settings["noise"]
-            else {"dt": 0.01}
-        )
+        is_adaptive = settings["method"] == "implicit" and not settings["noise"]
+        settings |= {"tol": 1e-4} if is_adaptive else {"dt": 0.01}
     for name in ("dt", "end", "snapshots"):
         if settings[name] is not None and not 0 < settings[name] < math.inf:
             raise ValueError(f"{flag(name)} must be positive, got {settings[name]}.")
@@ -128,8 +111,11 @@ def flag(name: str) -> str:
 
 
 def problem(settings: Settings) -> Problem:
+    def given(*names: str) -> Settings:
+        return {name: settings[name] for name in names if settings[name] is not None}
+
     if settings["file"]:
-        field = js.read_field(settings["file"], **{name: settings[name] for name in _FILE})
+        field = js.read_field(settings["file"], **given(*_FILE))
         grid = _grid(field.shape, settings)
         u0: Any = field.astype(np.float32 if settings["float32"] else np.float64)
         if settings["value_range"] is None and (largest := np.abs(u0).max()) > 10:
@@ -139,17 +125,13 @@ def problem(settings: Settings) -> Problem:
             )
     else:
         grid = _grid(settings["shape"], settings)
-        shape_of_noise = {
-            name: settings[name] for name in ("amplitude", "correlation_length", "mean")
-        }
-        u0 = js.initial.noise(grid, settings["seed"], **shape_of_noise)
-    temperatures = {k: settings[k] for k in ("theta", "theta_c") if settings[k] is not None}
+        statistics = given("amplitude", "correlation_length", "mean")
+        u0 = js.initial.noise(grid, settings["seed"], **statistics)
+    temperatures = given("theta", "theta_c")
     potential = js.Logarithmic(**temperatures) if temperatures else js.DoubleWell()
-    names = ("eps", "mobility", "noise", "conserve")
-    given = {name: settings[name] for name in names if settings[name] is not None}
-    equation = _EQUATIONS[settings["equation"]](potential=potential, **given)
-    order = {"order": settings["order"]} if settings["order"] else {}
-    return equation, grid, u0, _METHODS[settings["method"]](**order)
+    parameters = given("eps", "mobility", "noise", "conserve")
+    equation = _EQUATIONS[settings["equation"]](potential=potential, **parameters)
+    return equation, grid, u0, _METHODS[settings["method"]](**given("order"))
 
 
 def snapshot_times(settings: Settings) -> np.ndarray:
@@ -193,7 +175,5 @@ def _wall(text: str) -> str | js.Dirichlet:
             return js.Grid(1, boundary=text).boundary[0]
         low, high = map(float, text.removeprefix("dirichlet:").split(","))
     except ValueError:
-        raise ValueError(
-            f"--boundary takes periodic, neumann or dirichlet:LOW,HIGH, got {text!r}."
-        ) from None
+        raise ValueError(f"--boundary takes {_BOUNDARIES}, got {text!r}.") from None
     return js.Dirichlet(low, high)

@@ -57,10 +57,10 @@ def begin(out: pathlib.Path, settings: Settings, snapshots: list[js.Solution]) -
 def summarise(out: pathlib.Path, count: int) -> None:
     import matplotlib.pyplot as plt
 
-    paths = [snapshot_path(out, index) for index in range(count)]
-    drawn = set(np.linspace(0, len(paths) - 1, 5).round().astype(int).tolist())
+    drawn = np.linspace(0, count - 1, 5).round()
     ts, curves, fields = [], [], {}
-    for index, snapshot in enumerate(map(js.load, paths)):
+    for index in range(count):
+        snapshot = js.load(snapshot_path(out, index))
         ts.append(float(snapshot.ts[0]))
         curves.append(snapshot.observed)
         if index in drawn:
