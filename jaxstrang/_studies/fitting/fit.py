@@ -75,7 +75,7 @@ def fit(
         raise ValueError(_why_not_finite(model, misfit, free))
 
     memory = search.Memory(objective, start)
-    steps = search.lbfgs(memory) if optimizer is None else search.follow(optimizer, memory)
+    steps = search.lbfgs(memory) if optimizer is None else search.optax_steps(optimizer, memory)
     curvature, history = _descend(steps, memory, max_iterations, progress)
     point, params = memory.point, free.params(memory.point.values)
 
@@ -106,24 +106,24 @@ def fit(
 
 
 def _descend(
-    steps: Iterator[Point], memory: search.Memory, most: int, progress: bool
+    steps: Iterator[Point], memory: search.Memory, limit: int, progress: bool
 ) -> tuple[Curvature | None, list[float]]:
-    """Go on to the minimum, or as far as can be. Gives the curvature there, and the losses."""
-    objective, losses, next_look = memory.objective, [memory.point.loss], 5
+    """Take steps until they converge or run out. Return the last curvature, and the losses."""
+    objective, losses, next_check = memory.objective, [memory.point.loss], 5
     noise = objective.noise
     round_off = (10 * noise.precision * noise.norm) ** 2
-    with progress_bar("fit", most, show=progress) as bar:
+    with progress_bar("fit", limit, show=progress) as bar:
         while True:
             curvature = memory.point.curvature
-            # With many unknowns, a look at the curvature costs as much as many steps.
-            slight = max(noise.rough_variance(losses[-1]) / 500, round_off)
-            if curvature is None and len(losses) > next_look and np.ptp(losses[-6:]) <= slight:
-                curvature, next_look = curvature_at(objective, memory), len(losses) * 3 // 2
-            if (curvature and is_at_minimum(curvature, strictly=True)) or len(losses) > most:
+            # With many unknowns the curvature costs as much as many steps, so wait for a plateau.
+            plateau = max(noise.rough_variance(losses[-1]) / 500, round_off)
+            if curvature is None and len(losses) > next_check and np.ptp(losses[-6:]) <= plateau:
+                curvature, next_check = curvature_at(objective, memory), len(losses) * 3 // 2
+            if (curvature and is_at_minimum(curvature, strictly=True)) or len(losses) > limit:
                 break
             if (better := next(steps, None)) is None:
                 break
-            memory.note(better)
+            memory.update(better)
             losses.append(better.loss)
             bar.set_postfix(loss=better.loss, refresh=False)
             bar.update()

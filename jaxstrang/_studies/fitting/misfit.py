@@ -22,7 +22,7 @@ Model = Callable[[Params], PyTree]
 
 @pytree()
 class Misfit:
-    """`data` and `weights` have one array per leaf of the model's output, zero where unmeasured."""
+    """The terms of the loss. `data` and `weights` (1/σ, or 0 if unmeasured) go by output leaf."""
 
     model: TracedFunction
     penalty: TracedFunction | None
@@ -37,7 +37,7 @@ class Misfit:
         return jnp.asarray(self.penalty(params) if self.penalty else 0, float)
 
     def loss(self, params: Leaves) -> tuple[jax.Array, PyTree]:
-        """The loss, and the prediction that it judges."""
+        """The loss ½ Σ r² + penalty for the weighted residuals r, and the prediction."""
         prediction = self.model(params)
         squares = sum((r**2).sum() for r in self.residuals(prediction))
         return squares / 2 + self.penalty_at(params), prediction
@@ -53,7 +53,7 @@ _doubts = bounded_jit(TracedFunction.doubts)
 
 
 def doubts_at(misfit: Misfit, params: Leaves) -> Doubts:
-    """What the model would warn of at these values, if they were not traced."""
+    """The warnings that the model would give at these values, if they were not traced."""
     return _doubts(misfit.model, params) if doubts_in(misfit.model.program.jaxpr) else {}
 
 
@@ -61,17 +61,17 @@ def doubts_at(misfit: Misfit, params: Leaves) -> Doubts:
 def linearize(misfit: Misfit, params: Leaves, basis: Leaves) -> tuple[PyTree, ...]:
     """The prediction; the triangular factor of [Jacobian, residual]; the penalty to second order.
 
-    Derivatives are along the rows of `basis`. The factor says all that JᵀJ does, without squaring
-    the condition number.
+    Derivatives are along the rows of `basis`. The factor gives JᵀJ and Jᵀr without squaring the
+    condition number.
     """
 
     def residual(params: Leaves) -> tuple[jax.Array, PyTree]:
         prediction = misfit.model(params)
         return jnp.concatenate([r.ravel() for r in misfit.residuals(prediction)]), prediction
 
-    def penalty(moves: jax.Array) -> jax.Array:
+    def penalty(steps: jax.Array) -> jax.Array:
         pairs = zip(params, basis, strict=True)
-        return misfit.penalty_at([x + jnp.tensordot(moves.astype(x.dtype), b, 1) for x, b in pairs])
+        return misfit.penalty_at([x + jnp.tensordot(steps.astype(x.dtype), b, 1) for x, b in pairs])
 
     jvp = functools.partial(jax.jvp, residual, (params,), has_aux=True)
     flat, jacobian, prediction = jax.vmap(jvp, out_axes=(None, 1, None))((basis,))
@@ -88,14 +88,14 @@ def penalty_product(misfit: Misfit, params: Leaves, direction: Leaves) -> Leaves
 
 @bounded_jit
 def gauss_newton_products(misfit: Misfit, params: Leaves, directions: Leaves) -> Leaves:
-    """JᵀJ and the penalty's Hessian, times each of a stack of directions."""
+    """The product (JᵀJ + H) v for each v of a stack of directions; H is the penalty's Hessian."""
 
     def residuals(params: Leaves) -> list[jax.Array]:
         return misfit.residuals(misfit.model(params))
 
     def times(direction: Leaves) -> Leaves:
-        (pulled,) = pull_back(jax.jvp(residuals, (params,), (direction,))[1])
-        return plus(pulled, penalty_product(misfit, params, direction))
+        (product,) = pull_back(jax.jvp(residuals, (params,), (direction,))[1])
+        return plus(product, penalty_product(misfit, params, direction))
 
     _, pull_back = jax.vjp(residuals, params)
     return jax.vmap(times)(directions)

@@ -1,4 +1,4 @@
-"""The loss as the search sees it: a function of a vector of free variables."""
+"""The loss as the search sees it: a function of a vector z of unconstrained variables."""
 
 import dataclasses
 import functools
@@ -13,16 +13,16 @@ from jaxstrang._studies.fitting.unknowns import MOST_WITH_ERROR_BARS, Leaves, Un
 
 _PROBES = 6
 # Less than 1, or an unbounded parameter would land on 0, where the model is flat in ε.
-_LONGEST_MOVE = 0.7
+_INITIAL_RADIUS = 0.7
 
 
 @dataclasses.dataclass(frozen=True)
 class Point:
-    """A place where the loss is finite."""
+    """An iterate of the search, at which the loss is finite."""
 
     z: np.ndarray
     values: Leaves
-    slopes: np.ndarray  # Of the values in z.
+    slopes: np.ndarray  # d values / dz.
     prediction: PyTree
     loss: float
     value_gradient: np.ndarray
@@ -30,7 +30,7 @@ class Point:
 
     @functools.cached_property
     def gradient(self) -> np.ndarray:
-        """In the free variables."""
+        """The gradient of the loss with respect to z."""
         return self.value_gradient * self.slopes
 
 
@@ -42,16 +42,16 @@ class Objective:
 
     @functools.cached_property
     def origin(self) -> np.ndarray:
-        return self.unknowns.free(self.unknowns.start)
+        return self.unknowns.to_unconstrained(self.unknowns.start)
 
-    def reach(self, z: np.ndarray) -> np.ndarray:
-        """How far to trust a step. A long leap could land where the model no longer responds."""
-        return _LONGEST_MOVE * (self._units + abs(z - self.origin) / 2)
+    def trust_radius(self, z: np.ndarray) -> np.ndarray:
+        """The longest step in each entry of z. A longer one could land where the model is flat."""
+        return _INITIAL_RADIUS * (self._units + abs(z - self.origin) / 2)
 
     def at(self, z: np.ndarray) -> Point | None:
         """The loss and its derivatives, or None where the model fails."""
-        free, curvature = self.unknowns.unflatten(z), None
-        values, slopes = self.unknowns.values(free), self.unknowns.slopes(free)
+        leaves, curvature = self.unknowns.unflatten(z), None
+        values, slopes = self.unknowns.from_unconstrained(leaves), self.unknowns.slopes(leaves)
         if len(z) > MOST_WITH_ERROR_BARS:
             (loss, prediction), parts = loss_and_gradient(self.misfit, values)
             gradient = flat(parts)
@@ -63,7 +63,7 @@ class Objective:
             loss, gradient = curvature.loss, curvature.gradient
         if not np.isfinite([float(loss), gradient @ slopes]).all():
             return None
-        return Point(flat(free), values, slopes, prediction, float(loss), gradient, curvature)
+        return Point(flat(leaves), values, slopes, prediction, float(loss), gradient, curvature)
 
     def sizes(self, values: Leaves) -> np.ndarray:
         """The order of magnitude of each unknown."""
@@ -73,43 +73,43 @@ class Objective:
     def along(
         self, values: Leaves, basis: np.ndarray, sizes: np.ndarray
     ) -> tuple[PyTree, Curvature | None]:
-        """The prediction, and the loss as a quadratic in moves along the rows of `basis`."""
+        """The prediction, and the loss as a quadratic in steps along the rows of `basis`."""
         prediction, *parts = linearize(self.misfit, values, self.unknowns.unflatten(basis))
-        factor, penalty, slope, bend = parts = [np.asarray(part, float) for part in parts]
+        factor, penalty, grad, hess = parts = [np.asarray(part, float) for part in parts]
         if not all(np.isfinite(part).all() for part in parts):
             return prediction, None
-        return prediction, Curvature(basis, factor, float(penalty), slope, bend, sizes, self.noise)
+        return prediction, Curvature(basis, factor, float(penalty), grad, hess, sizes, self.noise)
 
     def diagonal(self, point: Point) -> np.ndarray:
-        """That of the Gauss-Newton matrix, roughly: enough to take out the units.
+        """An estimate of the Gauss-Newton matrix's diagonal, good enough to take out the units.
 
-        For white noise w, the mean of (Jᵀw)² is that of JᵀJ. A shift of the data gives Jᵀw.
+        For white noise w, the mean of (Jᵀw)² is diag(JᵀJ). A shift of the data gives Jᵀw.
         """
         misfit, random = self.misfit, np.random.default_rng(0)
         size = max(self.noise.norm, abs(point.loss) ** 0.5) / self.noise.count**0.5 or 1.0
         measured = [np.asarray(x) for x in misfit.data]
         weights = [np.where(w, w, np.inf) for w in misfit.weights]
 
-        def gradient(spread: float) -> np.ndarray:
-            shifts = (spread * random.choice([-1, 1], w.shape) / w for w in weights)
+        def gradient(std: float) -> np.ndarray:
+            shifts = (std * random.choice([-1, 1], w.shape) / w for w in weights)
             data = [(x + dx).astype(x.dtype) for x, dx in zip(measured, shifts, strict=True)]
             return flat(loss_and_gradient(replaced(misfit, data=data), point.values)[1])
 
-        plain = gradient(0)
-        squares = np.mean([((gradient(size) - plain) / size) ** 2 for _ in range(_PROBES)], 0)
-        signs = random.choice([-1.0, 1.0], len(plain))
-        bent = signs * flat(penalty_product(misfit, point.values, self.unknowns.unflatten(signs)))
-        parts = zip(*map(self.unknowns.split, map(np.nan_to_num, (squares, bent))), strict=True)
-        return flat([_evened(data) + max(penalty.mean(), 0) for data, penalty in parts])
+        unshifted = gradient(0)
+        squares = np.mean([((gradient(size) - unshifted) / size) ** 2 for _ in range(_PROBES)], 0)
+        signs = random.choice([-1.0, 1.0], len(unshifted))
+        probed = signs * flat(penalty_product(misfit, point.values, self.unknowns.unflatten(signs)))
+        parts = zip(*map(self.unknowns.split, map(np.nan_to_num, (squares, probed))), strict=True)
+        return flat([_pooled(data) + max(penalty.mean(), 0) for data, penalty in parts])
 
     @functools.cached_property
     def _units(self) -> np.ndarray:
         return self.unknowns.each_entry([x.unit() for x in self.unknowns.variables])
 
 
-def _evened(estimates: np.ndarray) -> np.ndarray:
-    """One value for a whole array, but for entries so far from it that their units must differ."""
-    if not (seen := estimates > 0).any():
+def _pooled(estimates: np.ndarray) -> np.ndarray:
+    """The median of the estimates, but for entries so far from it that their units must differ."""
+    if not (positive := estimates > 0).any():
         return estimates
-    typical = np.median(estimates[seen])
-    return typical * 1e5 ** np.round(np.log10(np.where(seen, estimates / typical, 1)) / 5)
+    typical = np.median(estimates[positive])
+    return typical * 1e5 ** np.round(np.log10(np.where(positive, estimates / typical, 1)) / 5)

@@ -69,7 +69,7 @@ class Fit:
 
 
 def estimates(result: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """The values and the errors of those that have any, in the order of `names`."""
+    """The values and standard errors of the unknowns with error bars, in the order of `names`."""
     pairs = [np.empty((2, 0))]
 
     def note(error: jax.Array | None, value: jax.Array) -> None:

@@ -1,4 +1,4 @@
-"""Two ways downhill. Each yields a point per iteration, and ends when it can go no further."""
+"""L-BFGS and optax optimizers. Each yields a point per iteration, until no step is accepted."""
 
 import collections
 from collections.abc import Callable, Iterator
@@ -18,11 +18,11 @@ _LONGEST_MEMORY, _MOST_NUMBERS_KEPT = 200, 2**25
 # How many iterations one Gauss-Newton matrix serves, and one estimate of its diagonal.
 _MATRIX_CYCLE, _DIAGONAL_CYCLE = 3, 50
 
-Inverse = Callable[[np.ndarray], np.ndarray]  # Of a Hessian, applied to rows.
+Inverse = Callable[[np.ndarray], np.ndarray]  # Applies an inverse Hessian to rows.
 
 
 class Memory:
-    """What the points so far say of the Hessian in z, by the updates of L-BFGS."""
+    """The L-BFGS approximation of the Hessian in z, from pairs s = Δz and y = Δgradient."""
 
     def __init__(self, objective: Objective, point: Point) -> None:
         length = int(np.clip(_MOST_NUMBERS_KEPT / 2 / len(point.z), 10, _LONGEST_MEMORY))
@@ -30,39 +30,39 @@ class Memory:
         self.objective, self.point, self.age = objective, point, 0
         self._anchor, self._diagonal = point, np.empty(0)
 
-    def note(self, point: Point) -> None:
-        move, change = point.z - self.point.z, point.gradient - self.point.gradient
-        if move @ change > 1e-8 * abs(move * change).sum():
-            self.pairs.append((move, change))
+    def update(self, point: Point) -> None:
+        s, y = point.z - self.point.z, point.gradient - self.point.gradient
+        if s @ y > 1e-8 * abs(s * y).sum():
+            self.pairs.append((s, y))
         self.point, self.age = point, self.age + 1
         if self.age >= (_DIAGONAL_CYCLE if point.curvature is None else _MATRIX_CYCLE):
-            self.renew(forget=point.curvature is not None)
+            self.restart(forget=point.curvature is not None)
 
-    def renew(self, *, forget: bool) -> None:
+    def restart(self, *, forget: bool) -> None:
         self.age, self._anchor, self._diagonal = 0, self.point, np.empty(0)
         if forget:
             self.pairs.clear()
 
     def inverse(self) -> Inverse:
-        first, pairs = self._first_guess(), [(s, y, s / (s @ y)) for s, y in self.pairs]
+        initial, pairs = self._initial_inverse(), [(s, y, s / (s @ y)) for s, y in self.pairs]
 
         def apply(rows: np.ndarray) -> np.ndarray:
-            shares = []
-            for _, change, scaled in reversed(pairs):
-                shares.append(rows @ scaled)
-                rows = rows - np.multiply.outer(shares[-1], change)
-            rows = first(rows)
-            for (move, change, scaled), share in zip(pairs, reversed(shares), strict=True):
-                rows += np.multiply.outer(share, move) - np.multiply.outer(rows @ change, scaled)
+            alphas = []  # The two-loop recursion, with ρ = 1 / s·y.
+            for _, y, rho_s in reversed(pairs):
+                alphas.append(rows @ rho_s)
+                rows = rows - np.multiply.outer(alphas[-1], y)
+            rows = initial(rows)
+            for (s, y, rho_s), alpha in zip(pairs, reversed(alphas), strict=True):
+                rows += np.multiply.outer(alpha, s) - np.multiply.outer(rows @ y, rho_s)
             return rows
 
         return apply
 
-    def _first_guess(self) -> Inverse:
+    def _initial_inverse(self) -> Inverse:
         at = self._anchor if self._anchor.curvature else self.point
-        # This damping keeps each variable's step within its own reach, so that one to which the
+        # This damping keeps each variable's step within its trust radius, so that one to which the
         # model barely responds cannot starve the others. It fades with the gradient.
-        damping = abs(at.gradient) / self.objective.reach(at.z)
+        damping = abs(at.gradient) / self.objective.trust_radius(at.z)
         if at.curvature is not None:
             root = np.vstack([at.curvature.root * at.slopes, np.diag(np.sqrt(damping))])
             whiten, _ = at.curvature.invert(root)
@@ -72,8 +72,8 @@ class Memory:
         diagonal = self._diagonal * at.slopes**2 + damping
         weights = 1 / np.where(diagonal > 0, diagonal, np.inf)
         if self.pairs:
-            move, change = self.pairs[-1]
-            weights *= (move @ change) / (change**2 @ weights or np.inf)
+            s, y = self.pairs[-1]
+            weights *= (s @ y) / (y**2 @ weights or np.inf)
         return lambda rows: rows * weights
 
 
@@ -84,12 +84,12 @@ def lbfgs(memory: Memory) -> Iterator[Point]:
         if better := _line_search(memory.objective, point, -memory.inverse()(point.gradient)):
             yield better
         elif memory.age or memory.pairs:
-            memory.renew(forget=True)
+            memory.restart(forget=True)
         else:
             return
 
 
-def follow(optimizer: optax.GradientTransformation, memory: Memory) -> Iterator[Point]:
+def optax_steps(optimizer: optax.GradientTransformation, memory: Memory) -> Iterator[Point]:
     """The steps of a user's optimizer, shortened where the model fails."""
     optimizer = optax.with_extra_args_support(optimizer)
     objective, unknowns = memory.objective, memory.objective.unknowns
@@ -97,7 +97,7 @@ def follow(optimizer: optax.GradientTransformation, memory: Memory) -> Iterator[
     @jax.jit
     def update(misfit: Misfit, z: Params, grad: Params, loss: jax.Array, state: PyTree) -> PyTree:
         def value_fn(z: Params) -> jax.Array:
-            value, _ = misfit.loss(unknowns.values(unknowns.leaves(z)))
+            value, _ = misfit.loss(unknowns.from_unconstrained(unknowns.leaves(z)))
             return jnp.where(jnp.isnan(value), jnp.inf, value)
 
         with jax.numpy_dtype_promotion("standard"):
@@ -127,8 +127,8 @@ def follow(optimizer: optax.GradientTransformation, memory: Memory) -> Iterator[
 def _line_search(objective: Objective, point: Point, step: np.ndarray) -> Point | None:
     if not point.gradient @ step < 0:
         return None
-    step = step / max(1, (abs(step) / objective.reach(point.z)).max())
-    noise = 1e3 * objective.noise.precision * abs(point.loss)
+    step = step / max(1, (abs(step) / objective.trust_radius(point.z)).max())
+    round_off = 1e3 * objective.noise.precision * abs(point.loss)
     for halvings in range(_HALVINGS):
         z = point.z + step * 0.5**halvings
         if (trial := objective.at(z) or _short_of_zero(objective, point, z)) is None:
@@ -138,17 +138,18 @@ def _line_search(objective: Objective, point: Point, step: np.ndarray) -> Point 
         if trial.loss < point.loss + 1e-4 * min(slope, 0):
             return trial
         # Where the change of the loss is lost in round-off, its slope still shows progress.
-        if abs(slope) <= noise:
+        if abs(slope) <= round_off:
             flatter = abs(trial.gradient @ move) < -0.9 * slope
-            return trial if flatter and trial.loss <= point.loss + noise else None
+            return trial if flatter and trial.loss <= point.loss + round_off else None
     return None
 
 
 def _short_of_zero(objective: Objective, point: Point, failed: np.ndarray) -> Point | None:
-    """Most failures are a parameter that went negative: hold that one back, and not the rest."""
+    """The failed point with each number that changed sign, the usual cause, halved instead."""
     unknowns = objective.unknowns
-    crossed = flat(point.values) * flat(unknowns.values(unknowns.unflatten(failed))) < 0
+    crossed = flat(point.values) * flat(unknowns.from_unconstrained(unknowns.unflatten(failed))) < 0
     crossed &= unknowns.each_entry([value.ndim == 0 for value in point.values])
     if not crossed.any():
         return None
-    return objective.at(np.where(crossed, unknowns.free([x / 2 for x in point.values]), failed))
+    halved = unknowns.to_unconstrained([x / 2 for x in point.values])
+    return objective.at(np.where(crossed, halved, failed))

@@ -25,7 +25,7 @@ _UNBOUNDED = -math.inf, math.inf
 
 @dataclasses.dataclass(frozen=True)
 class Unknowns:
-    """A vector has one entry for each number of each variable, in the user's order of keys."""
+    """The variables of a fit. A vector has one entry for each of their numbers, in key order."""
 
     variables: list[Variable]
     labels: list[str]
@@ -47,7 +47,7 @@ class Unknowns:
 
     @functools.cached_property
     def reported(self) -> np.ndarray:
-        """Which entries get error bars."""
+        """The mask of the entries that get error bars."""
         return ~self.nuisance & ((~self.nuisance).sum() <= MOST_WITH_ERROR_BARS)
 
     def names(self, chosen: np.ndarray) -> list[str]:
@@ -66,11 +66,11 @@ class Unknowns:
         """The inverse of `params`, where that was not whole."""
         return [leaf for key in self.layout for leaf in jax.tree.leaves(params[key])]
 
-    def free(self, values: Leaves) -> np.ndarray:
-        return flat(_each(Variable.free, self.variables, values))
+    def to_unconstrained(self, values: Leaves) -> np.ndarray:
+        return flat(_each(Variable.to_unconstrained, self.variables, values))
 
-    def values(self, z: Leaves) -> Leaves:
-        return _each(Variable.value, self.variables, z)
+    def from_unconstrained(self, z: Leaves) -> Leaves:
+        return _each(Variable.from_unconstrained, self.variables, z)
 
     def slopes(self, z: Leaves) -> np.ndarray:
         return flat(_each(Variable.slope, self.variables, z))
@@ -84,18 +84,18 @@ class Unknowns:
         return self.each_entry([(variable.low, variable.high) for variable in self.variables]).T
 
     def split(self, vectors: np.ndarray) -> list[np.ndarray]:
-        """Into the shapes of the variables, along the last axis."""
+        """The vectors split along their last axis into the shapes of the variables."""
         parts = np.split(vectors, np.cumsum([value.size for value in self.start])[:-1], -1)
         return [x.reshape(x.shape[:-1] + y.shape) for x, y in zip(parts, self.start, strict=True)]
 
     def unflatten(self, vectors: np.ndarray) -> PyTree:
-        """The same in the types of the variables."""
+        """The vectors split into the shapes of the variables, and cast to their types."""
         with np.errstate(over="ignore"):
             return [x.astype(y.dtype) for x, y in zip(self.split(vectors), self.start, strict=True)]
 
 
 def flat(leaves: PyTree, rows: tuple[int, ...] = ()) -> np.ndarray:
-    """One vector in float64, or so many rows of them."""
+    """The leaves joined into one float64 vector, or into an array of `rows` such vectors."""
     return np.concatenate([np.asarray(x, float).reshape(*rows, -1) for x in leaves], -1)
 
 
@@ -109,8 +109,8 @@ def unknowns(initial: Mapping[str, PyTree], bounds: PyTree, nuisance: Collection
     checks.require_type("initial", initial, Mapping, '{"eps": 0.1}')
     checks.require_type("bounds", bounds, Mapping | None, '{"eps": (0, 1)}')
     nuisance = [nuisance] if isinstance(nuisance, str) else list(nuisance or ())
-    if strangers := [key for key in nuisance if key not in initial]:
-        raise ValueError(f"nuisance names {strangers}, but initial has only {list(initial)}.")
+    if absent := [key for key in nuisance if key not in initial]:
+        raise ValueError(f"nuisance names {absent}, but initial has only {list(initial)}.")
     if not initial:
         raise ValueError("initial is empty, so there is nothing to fit.")
     intervals, found = _intervals(bounds or {}), Unknowns([], [], [], {})
@@ -140,7 +140,7 @@ def unknowns(initial: Mapping[str, PyTree], bounds: PyTree, nuisance: Collection
 
 
 def _is_array(root: object, node: object) -> bool:
-    """A list of numbers is one array. So is a list of like arrays directly under a key."""
+    """Whether a node is one array: a list of numbers, or of like arrays directly under a key."""
     if type(node) not in (list, tuple) or not (leaves := jax.tree.leaves(node)):
         return False
     if node is not root and not all(isinstance(leaf, numbers.Real) for leaf in leaves):
@@ -152,11 +152,11 @@ def _is_array(root: object, node: object) -> bool:
 
 
 def _is_fitted(path: tuple[object, ...], leaf: object) -> bool:
-    """A network may also hold functions, flags, sizes and keys."""
+    """Whether a leaf is an unknown. A network may also hold functions, flags, sizes and keys."""
     if checks.is_float(leaf) or type(leaf) in (list, tuple):
         return True
-    is_whole = type(leaf) is int or (isinstance(leaf, np.ndarray) and leaf.dtype.kind == "i")
-    return is_whole and not any(isinstance(key, GetAttrKey) for key in path)
+    is_integer = type(leaf) is int or (isinstance(leaf, np.ndarray) and leaf.dtype.kind == "i")
+    return is_integer and not any(isinstance(key, GetAttrKey) for key in path)
 
 
 def _variable(name: str, given: object, low: float, high: float) -> Variable:
@@ -172,7 +172,7 @@ def _variable(name: str, given: object, low: float, high: float) -> Variable:
 
 
 def _intervals(bounds: Mapping[str, PyTree]) -> dict[tuple[object, ...], tuple[float, float]]:
-    """By the labels of the path to each."""
+    """The pairs (low, high), by the labels of the path to each."""
 
     def is_interval(node: object) -> bool:
         parts = node if type(node) in (list, tuple) else ()

@@ -10,7 +10,7 @@ from jaxstrang._base.pytree import pytree
 
 @pytree("low", "high")
 class Variable:
-    """One parameter as a function of a free variable z of order one.
+    """One parameter as a function of an unconstrained variable z of order one.
 
     With bounds, z is the change since the start in the logarithm of the distance from each.
     """
@@ -19,25 +19,25 @@ class Variable:
     high: float
     start: jax.Array
 
-    def free(self, value: jax.Array) -> jax.Array:
-        """The z that gives `value`."""
+    def to_unconstrained(self, value: jax.Array) -> jax.Array:
+        """The variable z that gives `value`: the inverse of `from_unconstrained`."""
         if self._is_unbounded:
             return value / self._scale
         return self._log_odds(value) - self._log_odds(self.start)
 
     def slope(self, z: jax.Array) -> jax.Array:
-        """d value / d z, entry by entry."""
-        return jax.jvp(self.value, (z,), (jnp.ones_like(z),))[1]
+        """The derivative d value / dz, entry by entry."""
+        return jax.jvp(self.from_unconstrained, (z,), (jnp.ones_like(z),))[1]
 
-    def value(self, z: jax.Array) -> jax.Array:
+    def from_unconstrained(self, z: jax.Array) -> jax.Array:
         if self._is_unbounded:
             return self._scale * z
         # Near the start, count from there: a distant bound would round the value away.
         near = abs(z) < 1
         small = jnp.where(near, z, 0)
-        crowding = 1 / (self.start - self.low) + jnp.exp(small) / (self.high - self.start)
+        denominator = 1 / (self.start - self.low) + jnp.exp(small) / (self.high - self.start)
         far = self._from_log_odds(z + self._log_odds(self.start))
-        return jnp.where(near, self.start + jnp.expm1(small) / crowding, far)
+        return jnp.where(near, self.start + jnp.expm1(small) / denominator, far)
 
     def unit(self) -> float:
         """The size of z. An unbounded array is searched as it is, and so may be far above 1."""

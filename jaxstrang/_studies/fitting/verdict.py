@@ -1,4 +1,4 @@
-"""Whether a search has ended well, and what can honestly be said of its result."""
+"""The verdict on a search: convergence, identifiability and standard errors."""
 
 import dataclasses
 import math
@@ -12,7 +12,7 @@ from jaxstrang._studies.fitting.unknowns import MOST_WITH_ERROR_BARS, flat
 
 # A statistic this many standard deviations from its mean is not put down to chance.
 _SIGNIFICANT = 5
-# A pattern in the residual above this share of the data's spread makes a fit poor.
+# A correlated residual above this fraction of the data's standard deviation makes a fit poor.
 _POOR_FIT = 0.3
 _Residuals = list[np.ndarray]  # Weighted, with NaN where nothing was measured.
 
@@ -27,13 +27,13 @@ class Verdict:
 
 
 def is_at_minimum(curvature: Curvature, *, strictly: bool, stuck: bool = False) -> bool:
-    """The strict test ends a search. One that has ended otherwise need pass only the other.
+    """Whether the minimum is near: `strictly` to end a search, loosely to accept one that ended.
 
-    One that is `stuck` may have met the round-off of a long computation.
+    A search that is `stuck` may have met the round-off of a long computation.
     """
-    # Many unknowns share this distance, and each further digit costs them many iterations.
+    # This distance is over all the unknowns, and each further digit costs many iterations.
     near, far = (0.1, 1) if curvature.eliminated else (1e-3, 0.1)
-    return curvature.within(near if strictly else far, 1000 if stuck else 10)
+    return curvature.is_within(near if strictly else far, 1000 if stuck else 10)
 
 
 def judge(
@@ -44,11 +44,11 @@ def judge(
     spent: bool,
 ) -> Verdict:
     """The verdict on the last point, with the covariance s² (RᵀR)⁻¹ for a noise variance s²."""
-    unknowns, kept = objective.unknowns, objective.unknowns.reported
+    unknowns, reported = objective.unknowns, objective.unknowns.reported
     absorbed = curvature.eliminated / objective.noise.count if curvature else 0
-    pattern = _neighbour_correlation(residuals, absorbed)
+    autocorr = _neighbour_correlation(residuals, absorbed)
     problem = _why_not_converged(objective, point, curvature, spent)
-    if not problem and _is_poor(objective, point.loss, residuals, pattern):
+    if not problem and _is_poor(objective, point.loss, residuals, autocorr):
         problem = (
             "the search ended at a minimum that does not explain the data. Try another start, or "
             "check the model"
@@ -63,39 +63,39 @@ def judge(
     if curvature is None:
         return Verdict(False, notes[0], None, np.full(count, np.nan), np.full((count,) * 2, np.nan))
 
-    names, rows = np.array(unknowns.names(kept)), curvature.basis[:, kept]
-    tangled = curvature.invert(curvature.jacobian)[1] @ (rows != 0)
-    if tangled.any():
-        verb = "separate" if tangled.sum() > 1 else "determine"
+    names, rows = np.array(unknowns.names(reported)), curvature.basis[:, reported]
+    unidentified = curvature.invert(curvature.jacobian)[1] @ (rows != 0)
+    if unidentified.any():
+        verb = "separate" if unidentified.sum() > 1 else "determine"
         notes.append(
-            f"The data cannot {verb} {', '.join(names[tangled])}: fix one, add data, or start "
+            f"The data cannot {verb} {', '.join(names[unidentified])}: fix one, add data, or start "
             "from values of the right size."
         )
     variance, remark = _variance(curvature)
-    if pattern:
+    if autocorr:
         remark += (
-            f" Neighbouring residuals are correlated ({pattern:.2f}), so the error bars, which "
+            f" Neighbouring residuals are correlated ({autocorr:.2f}), so the error bars, which "
             "assume independent noise, are too small."
         )
     if objective.misfit.penalty and not objective.noise.known:
         remark += " With no sigma, the penalty is weighed as if the noise were 1."
-    inverse, loose = curvature.invert(curvature.root)
-    covariance, undetermined = rows.T @ inverse @ inverse.T @ rows, loose @ (rows != 0)
-    spread = np.where(undetermined, np.nan, np.sqrt(np.diag(covariance)))
-    stderr = np.hypot(spread * np.sqrt(variance), curvature.step @ rows)
-    if not curvature.settled:
+    inverse, singular = curvature.invert(curvature.root)
+    covariance, undetermined = rows.T @ inverse @ inverse.T @ rows, singular @ (rows != 0)
+    std = np.where(undetermined, np.nan, np.sqrt(np.diag(covariance)))
+    stderr = np.hypot(std * np.sqrt(variance), curvature.step @ rows)
+    if not curvature.converged:
         remark += (
             " The error bars did not settle, as the nuisance is barely determined. Add a penalty."
         )
-    stderr *= np.nan if problem or not curvature.settled else 1
-    if (vague := stderr > abs(flat(point.values)[kept])).any():
-        remark += f" The error exceeds the value for {', '.join(names[vague])}."
+    stderr *= np.nan if problem or not curvature.converged else 1
+    if (uncertain := stderr > abs(flat(point.values)[reported])).any():
+        remark += f" The error exceeds the value for {', '.join(names[uncertain])}."
     return Verdict(
         converged=not problem,
         message=" ".join(notes) + ("" if problem else remark),
-        identifiable=not tangled.any(),
+        identifiable=not unidentified.any(),
         stderr=np.where(undetermined, np.inf, stderr),
-        correlation=np.clip(covariance / np.outer(spread, spread), -1, 1),
+        correlation=np.clip(covariance / np.outer(std, std), -1, 1),
     )
 
 
@@ -117,24 +117,24 @@ def _why_not_converged(
 
 def _variance(curvature: Curvature) -> tuple[float, str]:
     """The variance of the weighted noise, and a remark on it."""
-    noise, scatter, freedom = curvature.noise, curvature.scatter, curvature.freedom
+    noise, chi2, dof = curvature.noise, curvature.reduced_chi2, curvature.dof
     if noise.known:
         # Wilson and Hilferty: the cube root of a reduced χ² is nearly normal.
-        if freedom > 0 and scatter ** (1 / 3) > 1 + _SIGNIFICANT * math.sqrt(2 / (9 * freedom)):
-            return scatter, (
-                f" The residual is {scatter**0.5:.3g} times sigma, and the error bars are scaled "
+        if dof > 0 and chi2 ** (1 / 3) > 1 + _SIGNIFICANT * math.sqrt(2 / (9 * dof)):
+            return chi2, (
+                f" The residual is {chi2**0.5:.3g} times sigma, and the error bars are scaled "
                 "up to match."
             )
         return 1.0, ""
-    if freedom <= 0:
+    if dof <= 0:
         return np.nan, " There are too few data to estimate the noise: give sigma."
-    return max(scatter, (noise.precision * noise.norm) ** 2), ""
+    return max(chi2, (noise.precision * noise.norm) ** 2), ""
 
 
 def _neighbour_correlation(residuals: _Residuals, absorbed: float) -> float:
     """The largest correlation between neighbours along any axis, or 0 if all could be chance.
 
-    Where unknowns have `absorbed` a share of the noise, what they leave is smooth by right.
+    Where unknowns have `absorbed` a fraction of the noise, that much correlation is expected.
     """
     largest = 0.0
     for residual in residuals:
@@ -148,18 +148,18 @@ def _neighbour_correlation(residuals: _Residuals, absorbed: float) -> float:
     return largest if largest > 0.1 else 0.0
 
 
-def _is_poor(objective: Objective, loss: float, residuals: _Residuals, pattern: float) -> bool:
+def _is_poor(objective: Objective, loss: float, residuals: _Residuals, autocorr: float) -> bool:
     misfit, noise = objective.misfit, objective.noise
     squares = sum(np.nansum(residual**2) for residual in residuals)
     if squares <= noise.precision * noise.norm**2 or (noise.known and squares < 2 * noise.count):
         return False
     if loss - squares / 2 > squares / 20:
         return False  # The penalty is meant to hold the model away from the data.
-    spread = 0.0
+    total = 0.0  # The total sum of squares, about the weighted mean.
     for data, weights in zip(*jax.device_get((misfit.data, misfit.weights)), strict=True):
         if weights.any():
-            spread += np.sum((weights * (data - np.average(data, weights=weights**2))) ** 2)
-    # With few data no pattern is significant, but a model may still do no better than a constant.
-    explains_little = squares > (0.5 if noise.known else 1.1) * spread
+            total += np.sum((weights * (data - np.average(data, weights=weights**2))) ** 2)
+    # With few data no correlation is significant, but a model may do no better than a constant.
+    explains_little = squares > (0.5 if noise.known else 1.1) * total
     explains_little &= noise.count > 4 * objective.unknowns.count
-    return explains_little or pattern * squares > _POOR_FIT**2 * spread
+    return explains_little or autocorr * squares > _POOR_FIT**2 * total

@@ -19,19 +19,19 @@ _Named = dict[str, jax.Array]
 
 # A step makes a few passes over a batch of fields this large, which then stay in a CPU's cache.
 _CACHED_BYTES = 2**19
-# A member is taken to need this many of its largest array, with room to spare.
+# A member is taken to need this many of its largest array, as a safe estimate.
 _ARRAYS_HELD = 32
 _MOST_PER_DEVICE = 1024
 
 
 def mesh_for(member: TracedFunction) -> Mesh | None:
-    """All the devices in a row, or None if each member is itself spread over them."""
+    """All the devices in a row, or None if each member is itself sharded over them."""
     sharded = any(e.primitive.name == "shard_map" for e in all_equations(member.program.jaxpr))
     return None if sharded or jax.device_count() == 1 else Mesh(np.array(jax.devices()), "members")
 
 
 def batch_size(member: TracedFunction, mesh: Mesh | None, total: int, asked: int | None) -> int:
-    """The members in a batch: the same number on each device."""
+    """The number of members in a batch, a multiple of the number of devices."""
     devices = mesh.size if mesh else 1
     each = -(-asked // devices) if asked else _default_per_device(member.program.jaxpr)
     return min(each, -(-total // devices)) * devices
@@ -58,8 +58,8 @@ def _run(member: TracedFunction, values: _Named, mesh: Mesh | None, outputs: boo
     if mesh is None:
         return batch(member, values)
     each = P("members")
-    spread = jax.shard_map(batch, mesh=mesh, in_specs=(P(), each), out_specs=each, check_vma=False)
-    return jax.lax.with_sharding_constraint(spread(member, values), NamedSharding(mesh, P()))
+    mapped = jax.shard_map(batch, mesh=mesh, in_specs=(P(), each), out_specs=each, check_vma=False)
+    return jax.lax.with_sharding_constraint(mapped(member, values), NamedSharding(mesh, P()))
 
 
 def _default_per_device(jaxpr: core.Jaxpr) -> int:

@@ -68,7 +68,7 @@ class Store:
 
     def batches(self) -> Iterator[Batch]:
         """The members and the outputs of each batch that is whole."""
-        doubtful = 0
+        stale = 0
         for path in sorted(self._path.glob("batch-*.npz")):
             try:
                 members, outputs, program = self._read(path)
@@ -76,11 +76,11 @@ class Store:
                 self._damaged.append(path)
                 warn(f"{path} is damaged, so its members will be computed again.")
                 continue
-            doubtful += len(members) * (program != self._program)
+            stale += len(members) * (program != self._program)
             yield members, outputs
-        if doubtful:
+        if stale:
             warn(
-                f"{doubtful} members in {self._path} come from another program, and are used as "
+                f"{stale} members in {self._path} come from another program, and are used as "
                 "they are. If run or a value that it reads has changed, they are stale: use a new "
                 "store. A change of software or hardware alone does no harm."
             )

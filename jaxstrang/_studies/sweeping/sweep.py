@@ -101,9 +101,9 @@ def sweep(
     _agree(done)
     if doubted:
         list(computed(np.flatnonzero(done), outputs=False))
-    missing, leads = np.flatnonzero(~done), jax.process_index() == 0
-    writes = saved if leads and missing.size else None
-    shown, idle = progress and leads, contextlib.nullcontext()  # Unless shown, it needs no tqdm.
+    missing, is_first = np.flatnonzero(~done), jax.process_index() == 0
+    writes = saved if is_first and missing.size else None
+    shown, idle = progress and is_first, contextlib.nullcontext()  # Unless shown, it needs no tqdm.
     with (
         writes.writing() if writes else idle,
         progress_bar("sweep", total, initial=int(done.sum())) if shown else idle as bar,
@@ -128,7 +128,7 @@ def sweep(
 
 
 def _which(axes: Named, flags: np.ndarray) -> str:
-    """The members that are flagged, by the values that they take of each parameter."""
+    """A sentence that names the flagged members by their values of each parameter."""
     taken = []
     for (name, values), indices in zip(axes.items(), flags.nonzero(), strict=True):
         if len(values := values[np.unique(indices)]) < len(axes[name]):
