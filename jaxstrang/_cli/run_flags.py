@@ -87,15 +87,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def settings_from(given: Settings) -> Settings:
     """The flags with their defaults, once none of them would be ignored."""
     settings = DEFAULTS | given
-    idle = set(_NOISE if settings["file"] else _FILE)
-    idle -= {"seed"} if settings["noise"] else set()
-    idle |= {"conserve"} if settings["equation"] != "allen-cahn" else set()
-    idle |= {"theta_c"} if settings["theta"] is None else set()
+    unused = set(_NOISE if settings["file"] else _FILE)
+    unused -= {"seed"} if settings["noise"] else set()
+    unused |= {"conserve"} if settings["equation"] != "allen-cahn" else set()
+    unused |= {"theta_c"} if settings["theta"] is None else set()
     if settings["method"] is None:
         splitting = "strang" if settings["tol"] is None else "extrapolated"
         settings["method"] = splitting if settings["equation"] == "allen-cahn" else "implicit"
-    idle |= {"order"} if settings["method"] != "extrapolated" else set()
-    if ignored := sorted(idle & set(given)):
+    unused |= {"order"} if settings["method"] != "extrapolated" else set()
+    if ignored := sorted(unused & set(given)):
         raise ValueError(f"{flag(ignored[0])} has no effect with the other flags given.")
     if settings["tol"] is None and settings["dt"] is None:
         is_adaptive = settings["method"] == "implicit" and not settings["noise"]
@@ -135,7 +135,7 @@ def problem(settings: Settings) -> Problem:
 
 
 def snapshot_times(settings: Settings) -> np.ndarray:
-    """Evenly spread, but on whole steps, so that stopping for one does not change the run.
+    """The times of the snapshots: evenly spaced, but on whole steps so as not to change the run.
 
     A run that was extended goes on at the same interval.
     """

@@ -46,7 +46,8 @@ def read_matlab(request: Request) -> Stored:
         listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(request.path)}
         shapes = {name: shape for name, (shape, kind) in listed.items() if kind != "char"}
         name = request.choose(shapes)
-        _refuse_nests(request, [k for k, (_, kind) in listed.items() if kind in ("struct", "cell")])
+        structs = [key for key, (_, kind) in listed.items() if kind in ("struct", "cell")]
+        _refuse_structs(request, structs)
         if listed[name][1] not in _MATLAB_NUMBERS:
             raise Refusal(f"{name!r} is a {listed[name][1]}. Save it as a full numeric array.")
         array = scipy.io.loadmat(request.path, variable_names=[name])[name]
@@ -64,14 +65,14 @@ def read_hdf5(request: Request) -> Stored:
 
 def _chosen(request: Request, file: h5py.File) -> tuple[h5py.Dataset, dict[str, tuple[int, ...]]]:
     """The dataset that is asked for, and the shapes of all."""
-    shapes, nests = {}, []
+    shapes, structs = {}, []
 
     def note(name: str, item: h5py.HLObject) -> None:
         if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None:
             return
         kind = np.asarray(item.attrs.get("MATLAB_class", "double"), str).item()
         if h5py.check_ref_dtype(item.dtype) and request.path.suffix.lower() == ".mat":
-            nests.append(name)
+            structs.append(name)
         is_number = item.dtype.kind in "biufc" and kind in _MATLAB_NUMBERS
         if is_number and not item.is_scale and not item.attrs.get("MATLAB_empty"):
             shapes[name] = item.shape
@@ -79,21 +80,21 @@ def _chosen(request: Request, file: h5py.File) -> tuple[h5py.Dataset, dict[str, 
     if FORMAT_KEY in file.attrs or "_NCProperties" in file.attrs:
         raise Refusal("it is NetCDF, whose fill values and scales would be lost. Name it .nc.")
     file.visititems(note)
-    _refuse_nests(request, nests)
+    _refuse_structs(request, structs)
     dataset = file[request.choose(shapes)]
     if dataset.external or dataset.is_virtual:
         raise Refusal(f"{dataset.name} keeps its data in other files, which are not followed.")
     return dataset, shapes
 
 
-def _refuse_nests(request: Request, nests: list[str]) -> None:
-    """A struct or a cell may hold the field, so it must not be passed over in silence."""
-    if nests and request.variable is None:
-        raise Refusal(f"{nests[0]!r} is a struct or a cell. Name an array with variable=.")
+def _refuse_structs(request: Request, structs: list[str]) -> None:
+    """Refuse to choose a variable beside a struct or a cell, which may hold the field."""
+    if structs and request.variable is None:
+        raise Refusal(f"{structs[0]!r} is a struct or a cell. Name an array with variable=.")
 
 
 def _unpacked(dataset: h5py.Dataset) -> np.ndarray:
-    """By the CF conventions, of which xarray decodes all but the valid range."""
+    """The values, decoded by the CF conventions. xarray applies all but the valid range."""
     import xarray
 
     stored, attrs = np.asarray(dataset[()]), dataset.attrs

@@ -24,7 +24,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_value(cell: str) -> bool:
-    """A number, or a way of saying that there is none."""
+    """Whether a cell is a number, or a mark for a missing one."""
     return is_number(cell) or cell.lower() in _MISSING
 
 

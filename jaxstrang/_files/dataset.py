@@ -121,7 +121,7 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
 
 
 def _variable_names(keys: list[str]) -> dict[str, str]:
-    """Each field keeps its name, unless NetCDF would refuse or change it, or has a use for it."""
+    """The variable of each field: its name, unless NetCDF would refuse, change or misread it."""
 
     def is_usable(key: str) -> bool:
         plain = re.fullmatch(r"[^\W_][\w .+-]{0,50}(?<! )", key) and "_dim_" not in key
@@ -138,7 +138,7 @@ def _as_setting(value: object) -> object:
 
 
 def not_stored(*_: object) -> NoReturn:
-    """What stands in the place of a function."""
+    """The placeholder for a function that a file could not store. It raises when called."""
     raise NotOffered(
         "This equation was loaded from a file, which cannot store its source or density, nor "
         "any other function. Give that again, as in dataclasses.replace(equation, source=...), "

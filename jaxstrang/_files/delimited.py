@@ -46,7 +46,7 @@ def _numbers(request: Request, rows: list[Row]) -> np.ndarray:
 
 
 def _without_empty_margin(rows: list[Row]) -> list[Row]:
-    """Spreadsheets pad the end of a table, and some programs the end of every line."""
+    """The rows without padding: empty rows at the end, and an empty cell after every line."""
     while rows and len(rows[-1].cells) > 1 and not any(rows[-1].cells):
         rows = rows[:-1]
     if all(len(row.cells) == 1 or not row.cells[-1] for row in rows):
@@ -55,7 +55,7 @@ def _without_empty_margin(rows: list[Row]) -> list[Row]:
 
 
 def _without_titles(rows: list[Row]) -> list[Row]:
-    """From the first row that may be data, with the names just above it if there are any."""
+    """The rows from the first that may be data, with the names just above it if there are any."""
 
     def is_data(cells: list[str]) -> bool:
         if len(cells) == len(rows[-1].cells):
@@ -108,7 +108,7 @@ def _without_labels(rows: list[Row], header: bool | None) -> list[Row]:
 
 
 def _are_names(cells: list[str]) -> bool:
-    """Words and no numbers. A dash or a spreadsheet's #DIV/0! is a flawed value, not a name."""
+    """Whether the cells hold words and no numbers. A dash or #DIV/0! is a bad value, no word."""
     words = (c for c in cells if not is_value(c) and not c.startswith("#"))
     return not any(map(is_number, cells)) and any(any(map(str.isalpha, word)) for word in words)
 
@@ -118,7 +118,7 @@ def _counts(cells: list[str], first: int = 0) -> bool:
 
 
 def _numbers_rows(cells: list[str]) -> bool:
-    """As pandas does, from 0, or as R does, from 1."""
+    """Whether the cells number the rows: from 0 as pandas does, or from 1 as R does."""
     return _counts(cells) or (len(cells) > 1 and _counts(cells, first=1))
 
 

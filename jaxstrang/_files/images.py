@@ -25,7 +25,7 @@ _COLOUR = "it is a colour image. Convert it to grey, or save the channel that yo
 
 
 def read_png(request: Request) -> Stored:
-    """Pillow reads what describes it, but would drop half the bits of a deep colour."""
+    """Read a PNG. Pillow reads only its metadata, as it would cut 16-bit colour to 8 bits."""
     with PngImagePlugin.PngImageFile(request.path) as image:
         request.allow(image.size)
         if getattr(image, "n_frames", 1) > 1:
@@ -73,7 +73,7 @@ def read_tiff(request: Request) -> Stored:
 
 @contextlib.contextmanager
 def _refusing_logged_errors() -> Iterator[None]:
-    """tifffile only logs that a file is cut short, and goes on with the pages that it has."""
+    """Refuse a file on which tifffile logs an error: it would go on with a truncated one."""
     handler, logger = logging.handlers.BufferingHandler(1000), logging.getLogger("tifffile")
     handler.setLevel(logging.ERROR)
     logger.addHandler(handler)

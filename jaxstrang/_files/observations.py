@@ -37,7 +37,7 @@ def flatten(tree: PyTree, taken: set[str]) -> tuple[PyTree, dict[str, np.ndarray
 
 
 def unflatten(layout: PyTree, arrays: Mapping[Hashable, object]) -> PyTree:
-    """The tree again. What was neither list nor tuple comes back as a dict."""
+    """The inverse of `flatten`. A node that was neither list nor tuple comes back as a dict."""
     if layout is None:
         return None
     ((kind, content),) = layout.items()

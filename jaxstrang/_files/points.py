@@ -29,26 +29,26 @@ def from_points(request: Request, names: list[str], table: np.ndarray) -> Stored
     columns = {names[i] if request.variable == names[i] else plain[i]: i for i in values}
     if len(columns) < len(values):
         raise Refusal(f"two of its columns have one name: {names}. Rename one.")
-    places = _places(table[:, axes])
-    chosen = request.choose(dict.fromkeys(columns, (places.max(0) + 1).tolist()))
-    return Stored(_scattered(places, table[:, columns[chosen]]))
+    indices = _grid_indices(table[:, axes])
+    chosen = request.choose(dict.fromkeys(columns, (indices.max(0) + 1).tolist()))
+    return Stored(_scattered(indices, table[:, columns[chosen]]))
 
 
 def _by_lattice(names: list[str], table: np.ndarray) -> Stored | None:
-    """Only a whole grid in all columns but the last, which no field is by chance."""
+    """The field if all columns but the last form a whole grid, which no field does by chance."""
     if table.shape[1] not in (3, 4) or len(table) < 9:
         return None
     try:
-        places = _places(table[:, :-1])
+        indices = _grid_indices(table[:, :-1])
     except Refusal:
         return None
-    if np.prod(shape := places.max(0) + 1) != len(table) or (shape > 1).sum() < 2:
+    if np.prod(shape := indices.max(0) + 1) != len(table) or (shape > 1).sum() < 2:
         return None
     marks = marks_of([[name] for name, n in zip(names, shape, strict=False) if n > 1])
-    return Stored(_scattered(places, table[:, -1]), marks)
+    return Stored(_scattered(indices, table[:, -1]), marks)
 
 
-def _places(coordinates: np.ndarray) -> np.ndarray:
+def _grid_indices(coordinates: np.ndarray) -> np.ndarray:
     """The indices of each point in a uniform grid, of which they fill at least half."""
     advice = "Interpolate them to one, or pass header=True to read the table as it is."
     if (lacking := np.argwhere(~np.isfinite(coordinates))).size:
@@ -58,16 +58,16 @@ def _places(coordinates: np.ndarray) -> np.ndarray:
     is_step = gaps > 0.01 * gaps.max(0, initial=0)  # The others are round-off.
     steps = np.round(gaps / gaps.min(0, where=is_step, initial=np.inf)).sum(0)
     positions = offsets * steps / np.where(steps, lengths, 1)
-    places = np.round(positions).astype(int)
-    if abs(positions - places).max() > 0.05 or np.prod(steps + 1) > 2 * len(places):
+    indices = np.round(positions).astype(int)
+    if abs(positions - indices).max() > 0.05 or np.prod(steps + 1) > 2 * len(indices):
         raise Refusal(f"its columns of coordinates do not form a uniform grid. {advice}")
-    if len(np.unique(places, axis=0)) < len(places):
+    if len(np.unique(indices, axis=0)) < len(indices):
         raise Refusal("it gives some points more than once. Keep the rows of one time or run.")
-    return places
+    return indices
 
 
-def _scattered(places: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Points that are left out were not measured. An axis of one point is no axis."""
-    field = np.full(places.max(0) + 1, np.nan)
-    field[tuple(places.T)] = values
+def _scattered(indices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The values on their grid, with NaN at missing points and without axes of length 1."""
+    field = np.full(indices.max(0) + 1, np.nan)
+    field[tuple(indices.T)] = values
     return np.atleast_1d(field.squeeze())

@@ -1,4 +1,4 @@
-"""What every reader of fields is asked, what it gives, and the refusals that they share."""
+"""The argument, the result and the refusals that all readers of fields have in common."""
 
 import dataclasses
 import math
@@ -26,13 +26,13 @@ class Stored(NamedTuple):
 
 
 def marks_of(names: Sequence[Sequence[str]]) -> dict[int, str]:
-    """From all the names that each axis goes by."""
+    """The axes that are time or channel, judged from all the names that each axis goes by."""
     kinds = dict.fromkeys(_TIMES, "time") | dict.fromkeys(_CHANNELS, "channel")
     return {i: kinds[x.lower()] for i, each in enumerate(names) for x in each if x.lower() in kinds}
 
 
 def time_beside(shape: Sequence[int], others: Mapping[str, Sequence[int]]) -> dict[int, str]:
-    """A list of times marks the first or the last axis of an array, if that is as long."""
+    """The time axis of an array: its first or last, if the file has as long a list of times."""
     counts = [math.prod(x) for name, x in others.items() if name.split("/")[-1].lower() in _TIMES]
     ends = [0, len(shape) - 1] if len(shape) > 1 else []
     ends = [axis for axis in ends if shape[axis] in counts]

@@ -44,7 +44,7 @@ def _of_a_run(request: Request, fields: dict[str, Any]) -> Stored:
 
 
 def _names_of(axis: str, coordinate: Any) -> list[str]:
-    """Its own, and what its coordinate says of it by the CF conventions."""
+    """The names of an axis: its own, and those that its coordinate has by the CF conventions."""
     said = [str(getattr(coordinate, key, "")) for key in ("axis", "standard_name", "units")]
     return [axis, *said[:2], "time" * (" since " in said[2])]
 

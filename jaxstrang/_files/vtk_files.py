@@ -19,7 +19,7 @@ def read_vtk(request: Request) -> Stored:
     is_xml = request.path.suffix.lower() == ".vti"
     reader = vtkIOXML.vtkXMLImageDataReader() if is_xml else vtkIOLegacy.vtkStructuredPointsReader()
     reader.SetFileName(str(request.path))
-    with _refusing_complaints():
+    with _refusing_logged_errors():
         if isinstance(reader, vtkIOLegacy.vtkStructuredPointsReader):
             if not reader.IsFileStructuredPoints():
                 raise Refusal("it holds no STRUCTURED_POINTS. Resample it to an image in ParaView.")
@@ -46,8 +46,8 @@ def read_vtk(request: Request) -> Stored:
 
 
 @contextlib.contextmanager
-def _refusing_complaints() -> Iterator[None]:
-    """VTK only logs that a file is damaged, and goes on with what it has."""
+def _refusing_logged_errors() -> Iterator[None]:
+    """Refuse a file on which VTK logs a message: it would go on with a damaged one."""
     windows, log = vtkCommonCore.vtkOutputWindow, vtkCommonCore.vtkStringOutputWindow()
     before = windows.GetInstance()
     windows.SetInstance(log)

@@ -113,7 +113,7 @@ def explore(
 
 
 def _renderer(axes: np.ndarray, *, is_ours: bool) -> Callable[[], bytes]:
-    """A function that gives the figure as PNG. Of our own, it redraws only what changes."""
+    """A function that gives the figure as PNG. In our own figure it redraws only what changes."""
     figure = axes[0].figure
     if is_ours:
         figure.set_dpi(100)

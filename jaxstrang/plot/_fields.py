@@ -69,7 +69,7 @@ def snapshots(
         data: A `Solution`, or fields stacked along a leading axis.
         grid: For arrays, their grid.
         ts: For arrays, their times.
-        count: The most fields to draw, spread evenly from the first to the last.
+        count: The most fields to draw, evenly spaced from the first to the last.
         key: The name of the only field to draw.
         ax: One axes for each field drawn; in 3-D, three rows of them.
 

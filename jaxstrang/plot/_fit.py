@@ -16,7 +16,7 @@ from jaxstrang.plot._fields import add_colour_bar, draw
 from jaxstrang.plot._frames import frames
 
 _TITLES = ("data", "model", "model − data")
-_RADIUS_95 = np.sqrt(-2 * np.log(0.05))  # Of a standard normal in two dimensions.
+_RADIUS_95 = np.sqrt(-2 * np.log(0.05))  # Holds 95% of a standard normal in two dimensions.
 
 
 def fit(
@@ -83,8 +83,8 @@ def _draw_images(axes: np.ndarray, fields: np.ndarray, grid: Grid | None) -> Non
         fields = fields[..., grid.shape[2] // 2]
         grid = Grid(grid.shape[:2], bounds=grid.bounds[:2], boundary=grid.boundary[:2])
     (shown,) = frames(fields, grid)
-    reach = float(np.nanmax(abs(fields[2]), initial=0)) or 1.0
-    scales = shown, shown, dataclasses.replace(shown, limits=(-reach, reach))
+    largest = float(np.nanmax(abs(fields[2]), initial=0)) or 1.0
+    scales = shown, shown, dataclasses.replace(shown, limits=(-largest, largest))
     for column, (scale, title) in enumerate(zip(scales, _TITLES, strict=True)):
         draw(axes[column : column + 1], scale, column)
         axes[column].set_title(title)

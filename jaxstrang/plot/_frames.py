@@ -26,7 +26,7 @@ class Frames:
     grid: Grid
     limits: tuple[float, float]
     label: str = "u"
-    members: int = 0  # Of a stack. Then a value is the leading member's index, plus the strength.
+    members: int = 0  # The size of a stack, whose values `_as_one_picture` encodes.
     cuts: tuple[int, ...] = ()  # In 3-D, the node of each axis to slice at, if not the middle.
 
     def title(self, index: int) -> str:
@@ -36,9 +36,9 @@ class Frames:
 def frames(
     data: Data, grid: Grid | None, ts: Times = None, key: str | None = None, *, one: bool = False
 ) -> list[Frames]:
-    """Those of each field, or of the one that `key` names. With `one`, arrays have no time axis.
+    """The frames of each field, or of the one that `key` names.
 
-    Without a grid, arrays are drawn against their indices.
+    With `one`, arrays have no time axis. Without a grid, they are drawn against their indices.
     """
     ends = -1.0, 1.0
     if isinstance(data, Solution):
@@ -71,7 +71,7 @@ def frames(
 
 
 def _as_one_picture(stacks: np.ndarray) -> np.ndarray:
-    """Along a line, the magnitude. Elsewhere what `Frames.members` describes."""
+    """One field for a stack: √Σ uᵢ² in 1-D, else argmax |uᵢ| plus Σ uᵢ² scaled to below 1."""
     squares = (stacks**2).sum(1)
     if squares.ndim == 2:
         return np.sqrt(squares)
@@ -86,9 +86,9 @@ def _range(us: np.ndarray) -> tuple[float, float]:
 
 
 def _limits(us: np.ndarray, phases: tuple[float, float]) -> tuple[float, float]:
-    """Centred between the phases, and wide enough for them and for the data."""
-    centre, reach = sum(phases) / 2, (phases[1] - phases[0]) / 2
-    if not np.isfinite(reach):
-        centre, reach = 0.0, 1.0
-    reach = np.max(abs(us - centre), where=np.isfinite(us), initial=reach)
-    return float(centre - reach), float(centre + reach)
+    """The colour limits: centred between the phases, and wide enough for them and the data."""
+    centre, radius = sum(phases) / 2, (phases[1] - phases[0]) / 2
+    if not np.isfinite(radius):
+        centre, radius = 0.0, 1.0
+    radius = np.max(abs(us - centre), where=np.isfinite(us), initial=radius)
+    return float(centre - radius), float(centre + radius)
