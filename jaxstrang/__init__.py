@@ -5,18 +5,17 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxstrang import calculus, initial, measure
-from jaxstrang._base.errors import JaxstrangWarning as JaxstrangWarning
-from jaxstrang._base.errors import SolveError as SolveError
-from jaxstrang._base.errors import Status as Status
+from jaxstrang._base.errors import (
+    JaxstrangWarning as JaxstrangWarning,
+    SolveError as SolveError,
+    Status as Status,
+)
 from jaxstrang._equations.allen_cahn import AllenCahn as AllenCahn
 from jaxstrang._equations.cahn_hilliard import CahnHilliard as CahnHilliard
-from jaxstrang._equations.energy import chemical_potential as chemical_potential
-from jaxstrang._equations.energy import energy as energy
-from jaxstrang._equations.system import Field as Field
-from jaxstrang._equations.system import System as System
+from jaxstrang._equations.energy import chemical_potential as chemical_potential, energy as energy
+from jaxstrang._equations.system import Field as Field, System as System
 from jaxstrang._files.dataset import to_xarray as to_xarray
-from jaxstrang._files.netcdf import load as load
-from jaxstrang._files.netcdf import save as save
+from jaxstrang._files.netcdf import load as load, save as save
 from jaxstrang._files.read_field import read_field as read_field
 from jaxstrang._methods.etdrk4 import ETDRK4 as ETDRK4
 from jaxstrang._methods.extrapolated import Extrapolated as Extrapolated
@@ -33,8 +32,7 @@ from jaxstrang._solver.solve import solve as solve
 from jaxstrang._solver.step import step as step
 from jaxstrang._space.axis import Dirichlet as Dirichlet
 from jaxstrang._space.grid import Grid as Grid
-from jaxstrang._space.operators import Kernel as Kernel
-from jaxstrang._space.operators import Symbol as Symbol
+from jaxstrang._space.operators import Kernel as Kernel, Symbol as Symbol
 from jaxstrang._studies.fitting.fit import fit as fit
 from jaxstrang._studies.fitting.result import Fit as Fit
 from jaxstrang._studies.sweeping.sweep import sweep as sweep

@@ -13,8 +13,7 @@ from jax.typing import ArrayLike
 from jaxstrang._base import Arrays, Bool, PyTree, checks
 from jaxstrang._base.pytree import replaced
 from jaxstrang._numerics.derivatives import nan_unless
-from jaxstrang._space import laplacian as modal
-from jaxstrang._space import walls
+from jaxstrang._space import laplacian as modal, walls
 from jaxstrang._space.flux import derivative
 from jaxstrang._space.grid import Grid, as_field, axes_of, for_each_field, in_cells, jit_on_grid
 from jaxstrang._space.modes import Modes

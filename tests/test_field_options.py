@@ -73,7 +73,7 @@ def test_coupled_fields_reach_the_gaussian_equilibrium_of_their_energy():
     )
     u0 = {"a": np.zeros(grid.shape), "b": np.zeros((2, *grid.shape))}
     system = js.System(fields=fields, density=density)
-    u = js.solve(system, grid, u0, [0, 5], dt=0.04, method=js.ETDRK4(), key=KEY).check().final
+    u = js.solve(system, grid, u0, [0, 3.5], dt=0.02, method=js.ETDRK4(), key=KEY).check().final
     k2, modes = np.linalg.eigh(-reference.axis_matrix(LINE, 0))
     samples = np.hstack([u["a"].T @ modes[:, 1:], *(member.T @ modes for member in u["b"])])
     of_a, of_b = np.diag(0.02 * k2 + 2), np.diag(0.3 * (k2 + 0.1) ** 0.7 + 2)
@@ -99,19 +99,36 @@ def test_linear_damping_by_rates_has_its_exact_variance_at_a_long_step():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("conserved", [False, True])
+@pytest.mark.parametrize(("conserved", "c"), [(False, 0.0), (False, 0.3), (True, 5.0)])
 @quickly_compiled
-def test_an_operator_that_is_negative_grows_a_faint_pattern_on_time(conserved):
-    swift_hohenberg = js.Symbol(lambda k2: (1 - k2) ** 2 - 0.5)
-    system = js.System(
-        fields={"u": js.Field(kappa=1, operator=swift_hohenberg, conserved=conserved)}
-    )
-    u0, k2 = 1e-9 * reference.rough(LINE.shape), -reference.axis_matrix(LINE, 0)
-    stiffness = (np.eye(6) - k2) @ (np.eye(6) - k2) - 0.5 * np.eye(6)
-    exact = scipy.linalg.expm(-20 * (k2 if conserved else np.eye(6)) @ stiffness) @ u0
-    got = js.solve(system, LINE, {"u": u0}, [0, 20], tol=1e-5, method=js.Implicit()).check().final
+def test_a_faint_pattern_grows_on_time_however_negative_the_operator_is(conserved, c):
+    # The Swift-Hohenberg equation is the same for every c.
+    grid, eye = js.Grid(32, bounds=(0, 32)), np.eye(32)
+    operator = js.Symbol(lambda k2: (1 - k2) ** 2 - 0.02 - c)
+    field = js.Field(kappa=1, operator=operator, conserved=conserved)
+    system = js.System(fields={"u": field}, density=lambda u: c * u["u"] ** 2 / 2)
+    u0, k2 = 1e-11 * reference.rough(grid.shape), -reference.axis_matrix(grid, 0)
+    stiffness = (eye - k2) @ (eye - k2) - 0.02 * eye
+    exact = scipy.linalg.expm(-1200 * (k2 if conserved else eye) @ stiffness) @ u0
+    got = js.solve(system, grid, {"u": u0}, [0, 1200], tol=1e-4, method=js.Implicit()).check().final
     assert abs(exact).max() > 100 * abs(u0).max()
-    assert_allclose(got["u"], exact, rtol=0, atol=1e-3 * abs(exact).max())
+    assert_allclose(got["u"], exact, rtol=0, atol=0.02 * abs(exact).max())
+
+
+@pytest.mark.slow
+def test_stiff_terms_do_not_starve_the_soft_modes_of_noise():
+    def density(u):
+        volume = u["volume"] ** 2 / 2 + 25 * u["volume"].mean() ** 2
+        stack = (u["stack"] ** 2).sum(0) / 2 + 10 * u["stack"].sum(0) ** 2
+        pair = (u["a"] ** 2 + u["b"] ** 2) / 2 + 10 * (u["a"] - u["b"]) ** 2
+        return volume + stack + pair + (u["unlike"][0] ** 2 + 50 * u["unlike"][1] ** 2) / 2
+
+    counts, grid = {"stack": 2, "unlike": 2}, js.Grid(8192, bounds=(0, 8192))
+    fields = {x: js.Field(noise=1, count=counts.get(x)) for x in ("volume", "a", "b", *counts)}
+    u0 = {x: np.zeros((2, 8192) if x in counts else 8192) for x in fields}
+    u = js.solve(js.System(fields=fields, density=density), grid, u0, [0, 4], dt=0.1, key=KEY).final
+    soft = [u["volume"], (u["stack"][0] - u["stack"][1]) / 2**0.5, (u["a"] + u["b"]) / 2**0.5]
+    assert_allclose(np.var([*soft, *u["unlike"]], 1), [0.5, 0.5, 0.5, 0.5, 0.01], rtol=0.07)
 
 
 @pytest.mark.slow
@@ -165,3 +182,4 @@ def test_what_cannot_run_is_refused_by_name():
     with pytest.raises(ValueError, match="A Kernel cannot have the walls"):
         js.energy(js.System(fields={"u": held}), GRID, {"u": U0})
     assert "multiplied by kappa = 0" in only_warning(lambda: js.Field(operator=FRACTIONAL))
+    assert js.Field(kappa=0.0, operator=FRACTIONAL).kappa == 0

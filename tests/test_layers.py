@@ -88,7 +88,7 @@ def test_no_method_asks_what_kind_of_equation_it_runs():
     assert any(map(parts.match, imports_of("_equations")))
     assert not any(map(parts.match, imports_of("_methods") | imports_of("_solver")))
     used = {name for path in ROOT.glob("_methods/*.py") for name in names_in(path)}
-    assert not used & {"components", "kinetics", "rates", "source", "conserves"}
+    assert not used & {"bulk", "components", "kinetics", "rates", "source", "conserves"}
 
 
 def test_only_axes_compare_the_names_of_boundaries():

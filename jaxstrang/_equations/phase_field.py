@@ -56,7 +56,7 @@ class PhaseField(Equation):
         bulk, unit = bulk.in_own_units()
         kinetics = replaced(kinetics, mobility=kinetics.mobility * unit)
         kappa = self.eps, self.eps / unit
-        component, valid = in_cell_units(kinetics, kappa, self.operator, self.noise)
+        component, valid = in_cell_units(kinetics, kappa, self.operator, self.noise, None)
         return Model(grid, component, bulk, checks.cast(unit, dtype), source), valid
 
     def _unforced(self) -> Self:

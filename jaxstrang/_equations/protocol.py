@@ -13,11 +13,17 @@ from jaxstrang._model.model import Model
 from jaxstrang._space.grid import Grid, as_field
 
 
+def summary(parameters: PyTree) -> str:
+    """The call that would make these parameters, without the options that are off."""
+    given = ((field, getattr(parameters, field.name)) for field in dataclasses.fields(parameters))
+    shown = [(f, x) for f, x in given if x is not None and x is not False and not is_absent(f, x)]
+    return f"{type(parameters).__name__}({', '.join(f'{f.name}={brief(x)}' for f, x in shown)})"
+
+
 class Equation(Parameters, abc.ABC):
     """A PDE's parameters. It holds nothing derived from them, or derivatives would go stale."""
 
-    def __repr__(self) -> str:
-        return summary(self)
+    __repr__ = summary
 
     @abc.abstractmethod
     def _discretise(self, grid: Grid, dtype: np.dtype) -> tuple[Model, Bool]:
@@ -85,10 +91,3 @@ def bound(equation: object) -> float | None:
     """The bound on |u|, if the equation has a maximum principle."""
     ends = phases(equation) if isinstance(equation, Equation) and equation._keeps_phases() else None
     return ends and max(map(abs, ends))
-
-
-def summary(parameters: PyTree) -> str:
-    """The call that would make these parameters, without the options that are off."""
-    given = ((field, getattr(parameters, field.name)) for field in dataclasses.fields(parameters))
-    shown = [(f, x) for f, x in given if x is not None and x is not False and not is_absent(f, x)]
-    return f"{type(parameters).__name__}({', '.join(f'{f.name}={brief(x)}' for f, x in shown)})"

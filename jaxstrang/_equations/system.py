@@ -15,7 +15,7 @@ from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree, replaced
 from jaxstrang._base.settings import AS_JSON, Parameters
 from jaxstrang._base.vectors import all_of
 from jaxstrang._equations.protocol import Equation, summary
-from jaxstrang._model.component import Component, in_cell_units, is_plain_zero
+from jaxstrang._model.component import Component, in_cell_units
 from jaxstrang._model.density import Density
 from jaxstrang._model.kinetics import Relaxation, Transport
 from jaxstrang._model.model import Model
@@ -28,6 +28,7 @@ from jaxstrang._tracing.functions import TracedFunction, as_partial, trace
 
 _Fields = dict[str, jax.Array]
 _Shapes = dict[str, jax.ShapeDtypeStruct]
+_NO_KAPPA = 0.0  # The default, which `is` tells from a 0 that was given.
 _NUMBERS = "kappa", "mobility", "noise"
 
 
@@ -52,7 +53,7 @@ class Field(Parameters):
         Field(kappa=3.0, mobility=5.0, count=4)
     """
 
-    kappa: Number = 0.0
+    kappa: Number = _NO_KAPPA
     mobility: Number = 1.0
     conserved: bool = dataclasses.field(default=False, metadata=AS_JSON)
     count: int | None = dataclasses.field(default=None, metadata=AS_JSON)
@@ -65,9 +66,9 @@ class Field(Parameters):
     def __post_init__(self) -> None:
         checks.require_choice("conserved", self.conserved, (False, True))
         checks.require_type("operator", self.operator, Operator | None, "js.Symbol(lambda k2: k2)")
-        assign(self, **{x: checks.as_scalar(x, getattr(self, x)) for x in _NUMBERS})
-        if self.operator is not None and is_plain_zero(self.kappa):
+        if self.operator is not None and self.kappa is _NO_KAPPA:
             warn("The operator has no effect, since it is multiplied by kappa = 0. Give kappa.")
+        assign(self, **{x: checks.as_scalar(x, getattr(self, x)) for x in _NUMBERS})
         if self.count is not None:
             assign(self, count=checks.as_count("count", self.count))
         if isinstance(kinds := self.boundary, list | tuple):
@@ -76,8 +77,7 @@ class Field(Parameters):
             boundary_per_axis(kinds, 1)
         self._check()
 
-    def __repr__(self) -> str:
-        return summary(self)
+    __repr__ = summary
 
     def _check(self) -> Bool:
         numbers = ((x, checks.as_scalar(x, getattr(self, x))) for x in _NUMBERS)
@@ -96,7 +96,7 @@ class Field(Parameters):
         if self.conserved:
             walls.refuse_dirichlet(own, f"The conserved field {name!r}")
         kinetics = (Transport if self.conserved else Relaxation)(own, self.mobility)
-        return in_cell_units(kinetics, (self.kappa, 1.0), self.operator, self.noise, self._stack())
+        return in_cell_units(kinetics, (self.kappa, 1.0), self.operator, self.noise, self.count)
 
 
 @pytree(kw_only=True, repr=False)

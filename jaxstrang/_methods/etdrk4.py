@@ -26,8 +26,8 @@ class ETDRK4(Method):
 
     The integral comes from four explicit evaluations of g = −F′. That is stable only for
     τ·F″(u) < 2.785, which is τ < 1.39 for the double well; beyond it the status is `BLOW_UP`.
-    For `CahnHilliard`, L = MΔ(S − ε² Δ), where S is half of the largest F″ between the bounds, or
-    θc. Any step is then stable while F″ < 2S. For a `System`, L holds the gradient terms alone.
+    For `CahnHilliard`, L = MΔ(S − ε² Δ), where S is half of the largest F″ between the bounds (θc
+    for `Logarithmic`). Any step is then stable while F″ < 2S. For a `System`, S = 0.
 
     Examples:
         >>> u = js.step(js.AllenCahn(eps=1.0), js.Grid(1), [0.5], 0.1, method=js.ETDRK4())
@@ -79,7 +79,7 @@ class _ETDRK4(Scheme):
             stable = limits.is_explicitly_stable(stages, [modes, a, b, half_step(modes, third)], dt)
             modes = jax.tree.map(_Weights.whole_step, weights, modes, first, second, third, fourth)
             u = field(modes)
-            ok = everywhere(jax.tree.map(jnp.logical_and, middle.bulk.has_force(u), stable))
+            ok = everywhere(jax.tree.map(jnp.logical_and, middle.has_force(u), stable))
             return (modes, u), fail_unless(Status.OK, ok, Status.BLOW_UP)
 
         prepared, to_modes = self.models.prepared(prepare), linear.modes.enter
@@ -95,7 +95,7 @@ class _ETDRK4(Scheme):
             "ETDRK4 evaluates F′, which is infinite where |{0}| = {1}. Keep {0} strictly inside "
             "the potential's domain, (-1, 1) for Logarithmic, or use Strang or Extrapolated."
         )
-        inside = all_of(jax.tree.leaves(self.models.first.bulk.has_force(largest)))
+        inside = all_of(jax.tree.leaves(self.models.first.has_force(largest)))
         return checks.require(inside, lambda: complaint.format(name, largest))
 
     def longest_step(self) -> Number:

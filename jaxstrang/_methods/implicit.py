@@ -75,7 +75,7 @@ class _Record(NamedTuple):
 
 
 class _Implicit(Scheme):
-    """An attempt finds the stages, with no derivatives. Retaking it puts those on what it found.
+    """The scheme, whose `attempt` solves the stages, and whose `retake` differentiates them.
 
     Its `solver_state` is the growth rate of disturbances of the present state, or NaN if unknown.
     """
@@ -84,6 +84,7 @@ class _Implicit(Scheme):
 
     def __init__(self, models: ModelOfTime) -> None:
         self.models = models
+        self.first_solver_state = np.array(np.nan, models.first.energy_unit.dtype)
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
         frozen = _Implicit(lax.stop_gradient(self.models))
@@ -97,13 +98,14 @@ class _Implicit(Scheme):
         return Stepper(advance)
 
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
-        model, unit, known = self.models.at(now.t), size_of(u), now.solver_state
+        model, unit, cached = self.models.at(now.t), size_of(u), now.solver_state
+        patience = 400 if tol is None else 50  # Under tol, a stalled stage only shortens the step.
         size, round_off = rms(scaled(1 / unit, u)), _ROUND_OFF[dt.dtype.name]
 
         def estimate() -> jax.Array:
             return growth_rate(model, now.t, u, dt)
 
-        before = estimate() if known is None else when(jnp.isnan(known), estimate, known)
+        before = estimate() if cached is None else when(jnp.isnan(cached), estimate, cached)
         factor = jnp.where(before > 0, _WHILE_UNSTABLE, 1).astype(dt.dtype) * _STAGE_TOLERANCE
 
         def iterate(_: jax.Array, residual: Correction, predicted: State) -> PyTree:
@@ -119,7 +121,7 @@ class _Implicit(Scheme):
             def in_units(correction: State) -> State:
                 return scaled(1 / unit, residual(scaled(unit, correction)))
 
-            correction, count = anderson(in_units, u, tolerance, 400 if tol is None else 50)
+            correction, count = anderson(in_units, u, tolerance, patience)
             return scaled(unit, correction), count
 
         end, error, corrections, counts = self._stages(u, now, dt, iterate)
@@ -150,35 +152,32 @@ class _Implicit(Scheme):
 
         return self._stages(u, now, dt, recall)[0]
 
-    def first_solver_state(self, dtype: np.dtype) -> jax.Array:
-        return jnp.array(jnp.nan, dtype)
-
     def next_solver_state(self, trial: Attempt, accepted: Bool, factor: jax.Array) -> jax.Array:
-        known = jnp.where(accepted, trial.record.growth_after, trial.record.growth_before)
+        growth = jnp.where(accepted, trial.record.growth_after, trial.record.growth_before)
         # What was estimated for one length need not hold for a much longer one.
-        return jnp.where(factor > limits.GREATEST_FACTOR, jnp.nan, known)
+        return jnp.where(factor > limits.GREATEST_FACTOR, jnp.nan, growth)
 
     def stability_function(self, z: jax.Array) -> jax.Array:
         increments: list[jax.Array] = []
         gain = z / (1 - _GAMMA * z)
         for row in _TABLEAU.tolist():
-            known = 1 + sum(a * x for a, x in zip(row, increments, strict=False))
-            increments.append(gain * known)
-        return known / (1 - _GAMMA * z)
+            rhs = 1 + sum(a * x for a, x in zip(row, increments, strict=False))
+            increments.append(gain * rhs)
+        return rhs / (1 - _GAMMA * z)
 
     def _stages(self, u: State, now: Moment, dt: jax.Array, solve: _Solve) -> PyTree:
         """The end of a step and its error, and what `solve` gave for each stage."""
         stage_at = self.models.prepared(lambda model: Stage(model, now.t, u, _GAMMA * dt))
-        start = jax.tree.map(nudge, u, stage_at(now.t).unknown(lax.stop_gradient(u)))
+        start = jax.tree.map(nudge, u, stage_at(now.t).unrhs(lax.stop_gradient(u)))
 
         def one(carry: PyTree, item: PyTree) -> PyTree:
             # Increments are γ dt f(Uᵢ). Changes are Uᵢ − uⁿ, in the stage's own variable.
             (_, increments, changes), (index, c, weights, predictor_weights) = carry, item
-            t, known = now.t + c * dt, plus(u, combined(weights, increments))
+            t, rhs = now.t + c * dt, plus(u, combined(weights, increments))
             stage, predicted = stage_at(t), combined(predictor_weights, changes)
-            residual, predictor = stage.preconditioned_residual(t, known), plus(start, predicted)
+            residual, predictor = stage.preconditioned_residual(t, rhs), plus(start, predicted)
             correction, count = solve(index, lambda x: residual(plus(predictor, x)), predicted)
-            end, increment = stage.outcome(t, known, plus(predictor, correction))
+            end, increment = stage.outcome(t, rhs, plus(predictor, correction))
             increments = written(increments, stacked(increment, 1), index)
             changes = written(changes, stacked(plus(predicted, correction), 1), index)
             return (end, increments, changes), (correction, count)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
@@ -67,6 +66,7 @@ class Scheme(abc.ABC):
     """A method applied to one model. Only `stepper` is required."""
 
     order = 2
+    first_solver_state: PyTree = None
 
     @abc.abstractmethod
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
@@ -97,10 +97,6 @@ class Scheme(abc.ABC):
     ) -> State:
         """The end of an attempt, with derivatives. If it was rejected, they need only be finite."""
         return self.attempt(u, now, jnp.where(accepted, dt, 0), tol).u
-
-    def first_solver_state(self, dtype: np.dtype) -> PyTree:
-        """The `solver_state` of the first attempt."""
-        return None
 
     def next_solver_state(self, trial: Attempt, accepted: Bool, factor: jax.Array) -> PyTree:
         """The `solver_state` of the attempt after `trial`, which is `factor` times as long."""

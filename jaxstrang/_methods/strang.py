@@ -70,7 +70,7 @@ class StrangScheme(Scheme):
         return model.confine(u), fail_unless(status, converged, Status.NOT_CONVERGED)
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
-        """In a run, S_L(τ/2) S_L(τ/2) = S_L(τ). So a step owes its last factor to the next."""
+        """In a run, S_L(τ/2) S_L(τ/2) = S_L(τ). So a step leaves its last half pending."""
         if not self.models.is_constant:  # Then no two steps share a factor.
             once = Workload.ONE_STEP if workload is Workload.MANY_STEPS else workload
             return Stepper(lambda u, now: self.step(u, now, dt, once))
@@ -79,15 +79,15 @@ class StrangScheme(Scheme):
         half_and_whole = jax.vmap(lambda t: linear.flow(t, workload))(jnp.stack([dt / 2, dt]))
 
         def advance(carried: tuple[State, jax.Array], now: Moment) -> Outcome:
-            v, owes = carried
-            v = linear.advance(member(half_and_whole, owes.astype(jnp.int32)), v)
+            v, pending = carried
+            v = linear.advance(member(half_and_whole, pending.astype(jnp.int32)), v)
             v, converged = self.nonlinear.advance(prepared, v, now.t, dt)
             return (v, jnp.array(True)), fail_unless(Status.OK, converged, Status.NOT_CONVERGED)
 
         def read(carried: tuple[State, jax.Array], workload: Workload) -> State:
-            (v, owes), seldom = carried, workload is Workload.OCCASIONAL
+            (v, pending), seldom = carried, workload is Workload.OCCASIONAL
             half = linear.flow(dt / 2, workload) if seldom else member(half_and_whole, 0)
-            return model.confine(when(owes, lambda: linear.advance(half, v), v))
+            return model.confine(when(pending, lambda: linear.advance(half, v), v))
 
         return Stepper(advance, lambda u: (u, jnp.array(False)), read)
 

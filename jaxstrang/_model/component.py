@@ -24,13 +24,13 @@ class Component:
     """A field that moves by uₜ = −G (K u − g) + σ ξ, or a stack of like fields.
 
     That rate is divided into L u = −G (K + S) u and N = G (g + S u). The stabiliser S is used only
-    for transport. There it makes L damp each mode more than N excites it.
+    for transport. There it makes L damp each mode more than N excites it. A `Density` has S = 0.
     """
 
     grid: Grid  # In cell units, with the field's own walls.
     gradient: Gradient
     kinetics: Kinetics
-    noise: Parameter | None  # σ for one cell.
+    noise: Parameter | None  # σ/√(cell volume), for lengths in cells.
     stack: tuple[int, ...]
 
     def lifting(self) -> Number:
@@ -41,11 +41,10 @@ class Component:
     def linear(self, stabiliser: Number) -> Diffusion | Diagonal:
         """The linear part L."""
         kinetics, gradient = self.kinetics, self.gradient
-        if not isinstance(kinetics, Transport):
-            if isinstance(gradient, Isotropic):
-                return Diffusion(self.grid, kinetics.mobility * gradient.kappa, self.lifting())
-            stabiliser = 0
-        values = -kinetics.eigenvalues() * (gradient.eigenvalues() + stabiliser)
+        if isinstance(gradient, Isotropic) and not isinstance(kinetics, Transport):
+            return Diffusion(self.grid, kinetics.mobility * gradient.kappa, self.lifting())
+        shift = stabiliser if isinstance(kinetics, Transport) else 0
+        values = -kinetics.eigenvalues() * (gradient.eigenvalues() + shift)
         return Diagonal(self.grid, values, self.lifting())
 
     def nonlinear_modes(
@@ -85,11 +84,7 @@ class Component:
 
 
 def in_cell_units(
-    kinetics: Kinetics,
-    kappa: tuple[Parameter, Parameter],
-    operator: Operator | None,
-    noise: Number,
-    stack: tuple[int, ...] = (),
+    kinetics: Kinetics, kappa: PyTree, operator: Operator | None, noise: Number, count: int | None
 ) -> tuple[Component, Bool]:
     """A component from numbers in the user's unit of length, and whether its operator is valid.
 
@@ -108,7 +103,7 @@ def in_cell_units(
         if isinstance(operator, Symbol):
             valid &= ignores_walls(operator, grid, dtype)
         gradient = Nonlocal(cells, gradient.kappa, values * (kappa[0] * kappa[1]))
-    return Component(cells, gradient, kinetics, sigma, stack), valid
+    return Component(cells, gradient, kinetics, sigma, (count,) if count else ()), valid
 
 
 def is_plain_zero(value: Number) -> bool:

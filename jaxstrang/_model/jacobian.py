@@ -1,6 +1,5 @@
 """Estimates of the Jacobian J of a model's rate: how fast disturbances of a state decay or grow."""
 
-from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -23,24 +22,30 @@ from jaxstrang._tracing.clock import Time
 _POWER_ITERATIONS = 5
 
 
-def diagonals(model: Model, t: Time, u: State) -> tuple[State, State]:
-    """The curvature ∂²F/∂uᵢ² and the damping −∂ratesᵢ/∂uᵢ of each field, at each point.
-
-    Each is the response to raising that one field everywhere, so gradient terms do not show.
-    """
+def responses(model: Model, t: Time, u: State, probe: State) -> list[tuple[State, State]]:
+    """For each field j in turn, −∂g/∂uⱼ and −∂rates/∂uⱼ applied to that field of a probe."""
     fields, tree = jax.tree.leaves(u), cast(PyTree, jax.tree.structure(u))
 
-    def response(function: Callable[[State], State], i: int) -> jax.Array:
-        def of_one(field: jax.Array) -> jax.Array:
-            state = tree.unflatten([*fields[:i], field, *fields[i + 1 :]])
-            value = tree.flatten_up_to(function(state))[i]
-            return jnp.zeros_like(field) if value is None else value
+    def response(j: int, direction: jax.Array) -> tuple[State, State]:
+        def terms(field: jax.Array) -> tuple[State, State]:
+            v = tree.unflatten([*fields[:j], field, *fields[j + 1 :]])
+            rates = model.each(lambda _, x, r: 0 * x if r is None else r, u, model.rates_at(t, v))
+            return model.bulk.force(v), rates
 
-        return jax.jvp(of_one, (fields[i],), (-jnp.ones_like(fields[i]),))[1]
+        return jax.jvp(terms, (fields[j],), (-direction,))[1]
 
-    curvatures = [response(model.bulk.force, i) for i in range(len(fields))]
-    dampings = [response(lambda u: model.rates_at(t, u), i) for i in range(len(fields))]
-    return tree.unflatten(curvatures), tree.unflatten(dampings)
+    return [response(*item) for item in enumerate(jax.tree.leaves(probe))]
+
+
+def row_sums(model: Model, t: Time, u: State) -> tuple[State, State]:
+    """The curvature ∂²F/∂uᵢ² and the damping −∂ratesᵢ/∂uᵢ, as one field is raised everywhere.
+
+    Gradient terms do not show in them, nor what the fields do to each other.
+    """
+    each = responses(model, t, u, jax.tree.map(jnp.ones_like, u))
+    own = ([jax.tree.leaves(pair[k])[i] for i, pair in enumerate(each)] for k in (0, 1))
+    curvatures, dampings = (jax.tree.unflatten(jax.tree.structure(u), x) for x in own)
+    return curvatures, dampings
 
 
 def nonlinear_damping(model: Model, t: Time, u: State) -> State:
@@ -57,7 +62,7 @@ def nonlinear_damping(model: Model, t: Time, u: State) -> State:
             rate = kinetics.mobility * curvature
         return rate if model.rates is None else rate + damping
 
-    return model.each(of_field, u, *diagonals(model, t, u))
+    return model.each(of_field, u, *row_sums(model, t, u))
 
 
 def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
@@ -68,11 +73,14 @@ def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
     if isinstance(model.bulk, Pointwise):
         return _by_averaging(model.components, model.bulk, u)
 
-    def bound(x: Component, damping: jax.Array) -> jax.Array:
-        linear = -x.kinetics.eigenvalues() * x.gradient.eigenvalues()
-        return jnp.max(linear, initial=0) - damping.min()
+    def bound(x: Component, whole: jax.Array, curvature: jax.Array, damping: PyTree) -> jax.Array:
+        if not isinstance(x.gradient, Nonlocal):
+            return -whole.min()
+        stiffness = x.gradient.eigenvalues() + curvature.min()  # Either may be the negative one.
+        return jnp.max(-x.kinetics.eigenvalues() * stiffness) - damping.min()
 
-    highest = jax.tree.reduce(jnp.maximum, model.each(bound, nonlinear_damping(model, t, u)))
+    bounds = model.each(bound, nonlinear_damping(model, t, u), *row_sums(model, t, u))
+    highest = jax.tree.reduce(jnp.maximum, bounds)
     return _by_power_iteration(model, t, u, jnp.fmin(4 * dt, 2 / jnp.maximum(highest, 0)))
 
 
@@ -99,7 +107,7 @@ def _damping_by_transport(
 def _by_averaging(component: Component, bulk: Pointwise, u: jax.Array) -> jax.Array:
     """The largest −G (K + c) over the modes, where c is the least mean of F″ over about 3ε."""
     grid, stiffness = component.grid, component.gradient.eigenvalues()
-    steepest = jnp.max(jnp.asarray(bulk.growth_rate(), u.dtype))
+    steepest = jnp.max(jnp.asarray(bulk.max_force_slope(), u.dtype))
     steepest = jnp.maximum(steepest, 1e-3 * bulk.curvature_scale())
     curvature = jnp.fmin(bulk.curvature(u), 2 * steepest)
     gaussian = jnp.exp(-4.5 * abs(stiffness) / steepest)
@@ -118,10 +126,11 @@ def _by_power_iteration(model: Model, t: Time, u: State, h: jax.Array) -> jax.Ar
     linear = Linear(model)
     at_nodes = linear.modes.leave
 
-    def resolvent(x: Component, *diagonal: jax.Array) -> jax.Array:
+    def resolvent(x: Component, curvature: jax.Array, damping: jax.Array) -> jax.Array:
+        least = jnp.min(x.gradient.eigenvalues(), initial=0)  # It counts as a part of F″.
         # Doubled, for what the fields do to each other.
-        curvature, damping = (2 * jnp.max(values, initial=0) for values in diagonal)
-        stiffness = jnp.maximum(x.gradient.eigenvalues(), 0) + curvature
+        curvature, damping = (2 * jnp.max(y, initial=0) for y in (curvature + least, damping))
+        stiffness = x.gradient.eigenvalues() - least + curvature
         return 1 / (1 + h * x.kinetics.eigenvalues() * stiffness + h * damping)
 
     def advance(carry: PyTree, _: None) -> PyTree:
@@ -134,7 +143,7 @@ def _by_power_iteration(model: Model, t: Time, u: State, h: jax.Array) -> jax.Ar
         mobilities = x.kinetics.eigenvalues()
         return scale_modes(jnp.where(mobilities > 0, fastest / mobilities, 1), modes)
 
-    resolvents = model.each(resolvent, *diagonals(model, t, u))
+    resolvents = model.each(resolvent, *row_sums(model, t, u))
     carry = model.disturbance, jax.tree.map(jnp.zeros_like, model.disturbance)
     modes, change = lax.scan(advance, carry, length=_POWER_ITERATIONS)[0]
     fastest = jnp.stack([x.kinetics.eigenvalues().max() for x in model.fields]).max()

@@ -50,8 +50,8 @@ class Relaxation(Kinetics):
 class Multiplier(Kinetics):
     """Relaxation that keeps the mean by a Lagrange multiplier λ: uₜ = −M (μ − λ w(u))."""
 
-    zeros: tuple[Parameter, Parameter] | None  # Those of the parabola w. Without them w = 1.
-    mean: jax.Array | None = None  # The first. Each step aims for it, so round-off cannot add up.
+    zeros: tuple[Parameter, Parameter] | None  # The zeros of the weight w; None for w = 1.
+    mean: jax.Array | None = None  # The initial mean. Steps aim for it, so errors cannot add up.
 
     def eigenvalues(self) -> Modes:
         return jnp.where(squared_wavenumbers(self.grid, self.mobility.dtype) > 0, self.mobility, 0)

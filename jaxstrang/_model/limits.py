@@ -23,17 +23,17 @@ from jaxstrang._tracing.clock import Time
 
 # The usual controller: Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, II.4.
 _SAFETY, _LEAST_FACTOR, GREATEST_FACTOR = 0.9, 0.2, 4.0
-SLIVER = 1e-3  # A step cut this short, between two close outputs, says nothing of the next.
+_SLIVER = 1e-3  # A step cut this short, between two close outputs, says nothing of the next.
 
 # The classical Runge-Kutta method, to which ETDRK4 leaves N, is stable on the real axis up to this.
 _STABILITY_INTERVAL = 2.785
-_USUAL_ITERATIONS = 150  # Longer steps than need this many in an implicit stage tend to stall.
-_ROUND_OFF = {"float32": 1e-4, "float64": 1e-10}  # What it may leave in an estimate of the error.
-_FAINTEST = 1e-10  # Of tol. Without a floor, a decay to 0 would be followed until it underflowed.
+_USUAL_ITERATIONS = 150  # Implicit stages that need more than this tend to stall.
+_ERROR_NOISE = {"float32": 1e-4, "float64": 1e-10}  # Round-off in an error estimate, over rms(u).
+_FAINTEST = 1e-10  # The least motion to follow, over tol. A decay to 0 would go on to underflow.
 
 
 def time_scale(model: Model) -> Number:
-    """The time over which a typical field changes. It is known at the call if the model is."""
+    """The time over which a typical field changes."""
     with np.errstate(divide="ignore", over="ignore"):
         if not isinstance(model.bulk, Pointwise):
             # Without a state, all that is known is the rate of the gradient terms across a cell.
@@ -57,7 +57,7 @@ def growth_time(model: Model) -> Number:
         return np.inf
     if isinstance(kinetics := model.components.kinetics, Transport):
         return time_scale(model)
-    return 1 / (kinetics.mobility * jnp.max(model.bulk.growth_rate()))
+    return 1 / (kinetics.mobility * jnp.max(model.bulk.max_force_slope()))
 
 
 def first_step(models: ModelOfTime, duration: jax.Array) -> jax.Array:
@@ -70,19 +70,31 @@ def shortest_step(elapsed: jax.Array, first: jax.Array) -> jax.Array:
     return 4 * float(jnp.finfo(elapsed.dtype).eps) * jnp.maximum(elapsed, 1e-6 * first)
 
 
-def for_error(length: jax.Array, proposed: jax.Array, ratio: jax.Array, order: int) -> jax.Array:
-    """The step that should meet tol, after one whose error was `ratio` times that.
+def towards_stop(proposed: jax.Array, left: jax.Array) -> jax.Array:
+    """The step with `left` to go. Two even steps are better than a full one and a sliver."""
+    return jnp.where(left <= proposed, left, jnp.minimum(proposed, left / 2))
+
+
+def next_step(
+    length: jax.Array, proposed: jax.Array, ratio: jax.Array, order: int, longest: Number
+) -> jax.Array:
+    """The step up to `longest` that should meet tol, after one whose error was `ratio` times that.
 
     An accepted step that was cut short says little against the length `proposed` before.
     """
     factor = _SAFETY * ratio ** (-1 / order)
     wanted = length * jnp.clip(factor, _LEAST_FACTOR, GREATEST_FACTOR)
     earlier = jnp.minimum(proposed, length * factor)
-    return jnp.where(ratio <= 1, jnp.maximum(wanted, earlier), wanted)
+    wanted = jnp.where(ratio <= 1, jnp.maximum(wanted, earlier), wanted)
+    wanted = jnp.fmin(wanted, jnp.asarray(longest).astype(length.dtype))
+    return jnp.where((ratio <= 1) & (length < _SLIVER * proposed), proposed, wanted)
 
 
 def for_forcing(models: ModelOfTime, duration: jax.Array) -> Number:
-    """The limit under what changes with time, which long steps from rest would pass over unseen."""
+    """The longest step under forcing or parameters that change with time.
+
+    Long steps from rest could pass over a pulse. So a run samples it 32 or 100 times, by choice.
+    """
     forcing = models.first.source or models.first.rates
     if models.is_constant and (forcing is None or forcing.is_steady):
         return np.inf
@@ -102,7 +114,7 @@ def for_faint_motion(
     """
     if tol is None or model.rates is None:
         return np.inf
-    floor = _ROUND_OFF[dt.dtype.name] * rms(u) + _FAINTEST * tol
+    floor = _ERROR_NOISE[dt.dtype.name] * rms(u) + _FAINTEST * tol
     allowed = relative_tolerance(model, tol) * rms(minus(end, u)) + floor
     return dt * jnp.maximum((allowed / rms(error)) ** (1 / order), 0.5)
 
@@ -118,8 +130,8 @@ def prrk_rate(models: Sequence[Model], reaction: Reaction | None) -> Array | Non
     if not (isinstance(bulk, Pointwise) and isinstance(prrk := reaction_for(bulk, reaction), PRRK)):
         return None
     pairs: list[PyTree] = [(checks.known(x.components.kinetics.mobility), x.bulk) for x in models]
-    rates = [(prrk.a * mobility * bulk.growth_rate()).max() for mobility, bulk in pairs]
-    return functools.reduce(checks.namespace(rates).maximum, rates)
+    rates = [(prrk.a * mobility * bulk.max_force_slope()).max() for mobility, bulk in pairs]
+    return functools.reduce(checks.namespace(rates).fmax, rates)
 
 
 def for_prrk_theorems(rate: Array) -> Array:
@@ -150,13 +162,13 @@ def is_explicitly_stable(
 
 
 def has_unique_stages(h: jax.Array, growth: Array) -> jax.Array:
-    """Whether u = r + h f(u) has one root nearby: whether 1 − h f′ has no eigenvalue below 0."""
+    """Whether u = r + h f(u) has one root nearby: whether 1 − h f′ is positive definite."""
     return ~(h * growth >= 1)
 
 
 def for_implicit_growth(growth: jax.Array, tol: jax.Array | None) -> jax.Array:
     """At most one e-fold of growth. An L-stable method damps what is faster, and sees no error."""
-    e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)
+    e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)  # The error goes as z⁴.
     return e_folds / jnp.fmax(growth, 0)
 
 
@@ -177,6 +189,7 @@ def _stiffness(component: Component) -> Number:
 
 
 def _do_not_diverge(guesses: Sequence[jax.Array]) -> jax.Array:
+    """Whether successive guesses do not alternate with a growing amplitude."""
     # The real and imaginary parts add up to Hartley's transform, which has the same norm.
     waves = [x.real + x.imag for x in guesses]
     first, second, third = (after - before for before, after in itertools.pairwise(waves))

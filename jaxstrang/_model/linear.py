@@ -30,10 +30,10 @@ class Basis(NamedTuple):
 
 
 class Linear:
-    """The operator L and its flow S_L. They act on a state's offset from the lifting."""
+    """The operator L and its flow S_L. They act on the `offset` of a `state` from the lifting."""
 
-    def __init__(self, model: Model, choice: str = "auto") -> None:
-        self._choice, self._each = choice, functools.partial(_each, model.linear_part())
+    def __init__(self, model: Model, diffusion: str = "auto") -> None:
+        self._diffusion, self._each = diffusion, functools.partial(_each, model.linear_part())
         self.nodes = Basis(lambda v: v, lambda v: v, self._each(lambda _, flow, v: flow(v)))
         self.modes = Basis(
             self._each(lambda part, v: to_modes(part.grid, v)),
@@ -46,8 +46,8 @@ class Linear:
 
     def flow(self, dt: jax.Array, workload: Workload) -> PyTree:
         """The flow S_L(dt) = exp(dt·L), ready to apply. By transform it compiles fastest."""
-        choice = "fft" if workload is Workload.OCCASIONAL else self._choice
-        return self._each(lambda part: part.flow(dt, choice))()
+        diffusion = "fft" if workload is Workload.OCCASIONAL else self._diffusion
+        return self._each(lambda part: part.flow(dt, diffusion))()
 
     def advance(self, flow: PyTree, u: State) -> State:
         """The state that a flow takes u to."""

@@ -1,4 +1,4 @@
-"""The model that every equation becomes: uₜ = −G (K u + ∂F/∂u) + s(t, x) + rates(t, u) + σ ξ."""
+"""The model that every equation becomes: uₜ = −G (K u + ∂F/∂u) + s(t, x) + rates(t, u) + noise."""
 
 import functools
 import math
@@ -60,13 +60,12 @@ class Model:
         return self.each(lambda x: x.linear(stabiliser))
 
     def nonlinear_modes(self, t: Time, u: State, dt: jax.Array) -> PyTree:
-        """The modes of dt·N(t, u). With no unit of time, no derivative of it underflows."""
+        """The modes of dt·N(t, u). It is free of units, so its derivatives cannot underflow."""
         stabiliser, terms = self.bulk.stabiliser(dt.dtype), (self.bulk.force(u), self.forcing(t, u))
         return self.each(lambda x, *fields: x.nonlinear_modes(stabiliser, dt, *fields), u, *terms)
 
-    def source_at(self, t: Time) -> State:
-        """The source s(t), or None in the place of each field."""
-        return self.each(lambda _: self.source and source_at(self.source, self.grid, t))
+    def source_at(self, t: Time) -> State | None:
+        return None if self.source is None else source_at(self.source, self.grid, t)
 
     def rates_at(self, t: Time, u: State) -> State:
         """The value of rates(t, u), with None for a field that has none."""
@@ -77,16 +76,16 @@ class Model:
         """The part of N that comes from no energy: the source or the rates, or else None."""
         return self.rates_at(t, u) if self.source is None else self.source_at(t)
 
+    def white_noise(self) -> State:
+        """A state that holds some of every mode, and is the same in every run."""
+        keys = iter(jax.random.split(jax.random.key(0), len(self.fields)))
+        return self.each(lambda x: x.white_noise(jax.random.split(next(keys), math.prod(x.stack))))
+
     def starting_from(self, u: State) -> Self:
         """The model with what it keeps for a whole run from the state u."""
         if not isinstance(self.bulk, Pointwise):
-            keys = iter(jax.random.split(jax.random.key(0), len(self.fields)))
-
-            def random_modes(x: Component) -> jax.Array:
-                noise = x.white_noise(jax.random.split(next(keys), math.prod(x.stack)))
-                return to_modes(x.grid, noise)
-
-            return replaced(self, disturbance=self.each(random_modes))
+            modes = self.each(lambda x, noise: to_modes(x.grid, noise), self.white_noise())
+            return replaced(self, disturbance=modes)
         if self.source is not None or not isinstance(self.components.kinetics, Multiplier):
             return self
         kinetics = replaced(self.components.kinetics, mean=mean(self.grid, u))
@@ -100,6 +99,9 @@ class Model:
             for path, x in jax.tree.leaves_with_path(largest)
         )
         return finite & self.bulk.admits(name, largest)
+
+    def has_force(self, u: State) -> State:
+        return self.bulk.has_force(u)
 
     def confine(self, u: State) -> State:
         """The nearest state on which F is defined, with the same mean if that is conserved."""

@@ -1,13 +1,14 @@
 """A model's noise: σ ξ on a field that relaxes, and σ ∇·ξ on one that is transported."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 
-from jaxstrang._base import Number, State
+from jaxstrang._base import Number, PyTree, State
 from jaxstrang._model.component import Component
-from jaxstrang._model.jacobian import diagonals
+from jaxstrang._model.jacobian import responses
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.model import Model
 from jaxstrang._potentials.protocol import Pointwise
@@ -22,7 +23,7 @@ def noise_adder(
     """A function of u, t and a key that adds noise to u.
 
     A mode that decays at the rate a gets `variance_factor(a dt)` times the variance of the noise
-    over dt. Here a = G (K + c) + d, with the least curvature c and damping d if they are positive.
+    over dt. Here a = G (K + c) + d, where c bounds the curvature below and d the rates' damping.
     """
 
     def amplitudes(x: Component, curvature: Number, damping: Number) -> Modes | None:
@@ -33,6 +34,9 @@ def noise_adder(
         k = jnp.sqrt(squared_wavenumbers(x.grid, dt.dtype))
         return size * k if isinstance(x.kinetics, Transport) else size
 
+    def of_members(x: Component, *bounds: jax.Array) -> Modes | None:
+        return (jax.vmap if x.stack else lambda f: f)(partial(amplitudes, x))(*bounds)
+
     constant = None
     if isinstance(model.bulk, Pointwise):  # Its least curvature is known without a state.
         constant = amplitudes(model.components, model.bulk.convexity(dt.dtype), 0.0)
@@ -41,8 +45,7 @@ def noise_adder(
         count = sum(x.noise is not None for x in model.fields)
         keys, sizes = iter(jax.random.split(key, count) if count > 1 else [key]), constant
         if sizes is None:
-            least = jax.tree.map(lambda x: jax.nn.relu(x.min()), diagonals(model, t, u))
-            sizes = model.each(amplitudes, *least)
+            sizes = model.each(of_members, *_lower_bounds(model, t, u))
 
         def of_field(x: Component, u: jax.Array, size: Modes | None) -> jax.Array:
             if size is None:
@@ -56,3 +59,21 @@ def noise_adder(
         return model.confine(model.each(of_field, u, sizes))
 
     return add_noise
+
+
+def _lower_bounds(model: Model, t: Time, u: State) -> list[State]:
+    """Gershgorin's bounds on the curvature and on the rates' damping, or 0, for each member.
+
+    A bound that was too high would starve the soft modes of noise. A uniform probe and one of
+    random signs find what the points and the members of one field do to each other.
+    """
+    fields, axes = range(len(model.fields)), tuple(range(-model.grid.ndim, 0))
+    probes = jax.tree.map(jnp.ones_like, u), jax.tree.map(jnp.sign, model.white_noise())
+    found = [(jax.tree.leaves(probe), responses(model, t, u, probe)) for probe in probes]
+
+    def bound(term: int, i: int, signs: list[jax.Array], each: PyTree) -> jax.Array:
+        row = [jax.tree.leaves(pair[term])[i] for pair in each]
+        return (row[i] * signs[i] - sum(abs(row[j]) for j in fields if j != i)).min(axes)
+
+    least = ([jnp.minimum(*(bound(k, i, *x) for x in found)) for i in fields] for k in (0, 1))
+    return [jax.tree.unflatten(jax.tree.structure(u), map(jax.nn.relu, x)) for x in least]

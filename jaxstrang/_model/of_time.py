@@ -16,7 +16,7 @@ from jaxstrang._tracing.clock import FunctionOfTime, Time
 class ModelOfTime:
     """The model of each time of a run, which is most often the same one."""
 
-    samples: list[Model]  # Those of the start and of any certain end, for checks and limits.
+    samples: list[Model]  # The models at ts[0] and, without `until`, at ts[-1]. For limits.
     function: FunctionOfTime | None = None  # t → the model, and whether it is valid.
     start: State | None = None
 

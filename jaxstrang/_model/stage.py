@@ -1,9 +1,9 @@
-"""The equation u = r + h·f(t, u) that each stage of an implicit method must solve.
+"""The equation u = r + h·f(t, u) of an implicit stage, where f is the whole rate uₜ.
 
 Its residual r + h f − u is preconditioned, field by field, by an operator that is diagonal in the
 modes and stands in for 1 − h f′:
 
-    P = 1 + h (G (K + S) + D),    where S stands in for F″, and D for the damping by the rates.
+    P = 1 + h (G (K + c) + d),    where c stands in for F″, and d for the damping by the rates.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jax import lax
 from jaxstrang._base import Number, Parameter, PyTree, State
 from jaxstrang._base.vectors import minus, plus
 from jaxstrang._model.component import Component
-from jaxstrang._model.jacobian import diagonals
+from jaxstrang._model.jacobian import row_sums
 from jaxstrang._model.kinetics import VariableTransport
 from jaxstrang._model.model import Model
 from jaxstrang._numerics.anderson import Correction
@@ -31,9 +31,9 @@ from jaxstrang._tracing.clock import Time
 class _Shifts(NamedTuple):
     """The constants of one field's P. They do not move the root, and so carry no derivatives."""
 
-    curvature: jax.Array  # S
-    damping: Number = 0.0  # D
-    under_relaxation: Parameter = 1.0  # A factor on the residual, at points where S is too small.
+    curvature: jax.Array  # c
+    damping: Number = 0.0  # d
+    under_relaxation: Parameter = 1.0  # A factor on the residual, at points where c is too small.
 
 
 class Stage:
@@ -49,18 +49,18 @@ class Stage:
         if isinstance(frozen.bulk, Pointwise):
             self.max_slope, self.shifts = _from_slopes(frozen.components, frozen.bulk, u, h)
         else:
-            self.shifts = frozen.each(partial(_from_diagonals, h), *diagonals(frozen, t, u))
+            self.shifts = frozen.each(partial(_from_row_sums, h), *row_sums(frozen, t, u))
         self.resolvents = model.each(self._resolvent, self.shifts)
 
-    def unknown(self, u: State) -> State:
+    def unrhs(self, u: State) -> State:
         """The variable z of a state."""
         return lax.stop_gradient(self.model.bulk).to_unconstrained(u, self.max_slope)
 
     def preconditioned_residual(self, t: Time, r: State) -> Correction:
         """The function z → P⁻¹(r + h f − u)."""
-        model = self.model
-        known = r if model.source is None else r + self.h * model.source_at(t)
-        of_each = model.each(self._of_field, self.shifts, self.resolvents, known)
+        model, source = self.model, self.model.source_at(t)
+        rhs = r if source is None else r + self.h * source
+        of_each = model.each(self._of_field, self.shifts, self.resolvents, rhs)
 
         def residual(z: State) -> State:
             u, force = model.bulk.from_unconstrained(z, self.max_slope)
@@ -101,9 +101,9 @@ class Stage:
                 grid, precondition(fixed, (r - u) + kinetics.increment(x.gradient, u, force, h))
             )
 
-        # With G diagonal, K cancels: the result is P⁻¹(r + hG (g + S u) + h (rates + D u)) − u.
+        # With G diagonal, K cancels: the result is P⁻¹(r + hG (g + c u) + h (rates + d u)) − u.
         lifting, h_mobility = x.lifting(), h * kinetics.eigenvalues()
-        known = precondition(resolvent, r - lifting) if kinetics.conserves else r - lifting
+        rhs = precondition(resolvent, r - lifting) if kinetics.conserves else r - lifting
         gain = h_mobility * resolvent
 
         def residual(u: jax.Array, force: jax.Array, rates: jax.Array | None) -> jax.Array:
@@ -111,9 +111,9 @@ class Stage:
             force = kinetics.net_force(x.gradient, u, force) + shifts.curvature * offset
             forcing: PyTree = 0 if rates is None else h * (rates + shifts.damping * offset)
             if not kinetics.conserves:  # G is a number, so one transform serves all the terms.
-                modes = precondition(resolvent, known + h_mobility * force + forcing)
+                modes = precondition(resolvent, rhs + h_mobility * force + forcing)
             else:
-                modes = known + precondition(gain, force)
+                modes = rhs + precondition(gain, force)
                 modes = modes if rates is None else modes + precondition(resolvent, forcing)
             return shifts.under_relaxation * (from_modes(grid, modes) - offset)
 
@@ -123,9 +123,9 @@ class Stage:
 def _from_slopes(
     x: Component, bulk: Pointwise, u: jax.Array, h: jax.Array
 ) -> tuple[jax.Array, _Shifts]:
-    """The slope of F′ to which z should hold it, and the largest slope that it then has, as S.
+    """The cap on ∂F′/∂z, and the shift c: the largest ∂F′/∂z under that cap.
 
-    Where F″ has no bound, that keeps S near the least stiffness of the linear terms, 1/(hG) + K.
+    Where F″ has no bound, that keeps c near the least stiffness of the linear terms, 1/(hG) + K.
     """
     relative: Number = 1.0
     if isinstance(x.kinetics, VariableTransport):
@@ -138,13 +138,13 @@ def _from_slopes(
     return max_slope, _Shifts(jnp.maximum((relative * slopes[1][1]).max(), scale / 2))
 
 
-def _from_diagonals(h: jax.Array, x: Component, curvature: jax.Array, damping: PyTree) -> _Shifts:
+def _from_row_sums(h: jax.Array, x: Component, curvature: jax.Array, damping: PyTree) -> _Shifts:
     """The shifts of a field that is coupled to others."""
     curvature = jnp.maximum(curvature, 0)
-    # Rates that are a divergence get no D, so that every iterate keeps the mean.
+    # Rates that are a divergence get no d, so that every iterate keeps the mean.
     damping = jnp.maximum(jnp.fmin(damping.max(), 4 * mean(x.grid, damping).mean()), 0)
     if x.kinetics.conserves:
         return _Shifts(curvature.max(), damping)
-    # Of a stack, the members that move are the soft ones.
+    # A stack takes the least curvature of its members, since the stiff ones hardly move.
     shift, gain = mean(x.grid, curvature.min(0) if x.stack else curvature), h * x.kinetics.mobility
     return _Shifts(shift, damping, jnp.fmin(1, (1 + gain * shift) / (1 + gain * curvature)))

@@ -86,7 +86,7 @@ class _Custom(Pointwise):
     def exact_flow(self, tau: jax.Array, v: jax.Array, tol: float) -> jax.Array:
         return integrated_flow(self, tau, v, tol)
 
-    def growth_rate(self) -> Number:
+    def max_force_slope(self) -> Number:
         return self._scale(0)
 
     def curvature_scale(self) -> Number:

@@ -39,7 +39,7 @@ class _Quartic(Pointwise):
     def force(self, u: jax.Array) -> jax.Array:
         return u - u**3
 
-    def growth_rate(self) -> float:
+    def max_force_slope(self) -> float:
         return 1.0
 
     def interface_width(self) -> float:
@@ -59,7 +59,6 @@ class _Quartic(Pointwise):
 
 
 def _factors(tau: jax.Array) -> tuple[jax.Array, jax.Array]:
-    # The floor keeps v = 0 from giving 0/0 when e^(−2τ) underflows.
-    """e^(−τ) and 1 − e^(−2τ)."""
+    """The factors e^(−τ) and 1 − e^(−2τ). A floor keeps v = 0 from giving 0/0 by underflow."""
     floor = 2 * float(jnp.finfo(tau.dtype).tiny) ** 0.5
     return jnp.maximum(jnp.exp(-tau), floor), -jnp.expm1(-2 * tau)

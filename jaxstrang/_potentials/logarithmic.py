@@ -96,7 +96,7 @@ class _FloryHuggins(Pointwise):
     def force(self, u: jax.Array) -> jax.Array:
         return self.potential.theta_c * u - self.potential.theta * jnp.arctanh(u)
 
-    def growth_rate(self) -> Number:
+    def max_force_slope(self) -> Number:
         theta, theta_c = checks.known(self.potential.theta), checks.known(self.potential.theta_c)
         return checks.namespace(theta, theta_c).maximum(theta_c - theta, 1e-9 * theta_c)
 

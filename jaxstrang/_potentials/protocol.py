@@ -106,7 +106,7 @@ class Pointwise(Bulk):
         return self.potential.density(u)
 
     @abc.abstractmethod
-    def growth_rate(self) -> Number:
+    def max_force_slope(self) -> Number:
         """The largest g′(u), which limits an implicit step."""
 
     @abc.abstractmethod

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxstrang._base import Array, PyTree, State
 from jaxstrang._base.checks import cast
-from jaxstrang._base.errors import Status, fail_unless
+from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import dtype_of, pytree, select
 from jaxstrang._base.vectors import rms
 from jaxstrang._methods.protocol import Moment, Outcome, scheme_for
@@ -25,7 +25,7 @@ class AdaptiveSteps:
     """Steps with a root-mean-square error of at most `tol`, cut short to land on each stop."""
 
     tol: Array
-    elapsed: Array  # At each stop.
+    elapsed: Array  # The time from the start to each stop.
     max_steps: Array
 
     def controller(self, problem: Problem, schedule: Schedule, differentiable: bool) -> Controller:
@@ -53,8 +53,7 @@ class _AdaptiveController(Controller):
         self.first = limits.first_step(frozen, duration)
         bounds = self.scheme.longest_step(), limits.for_forcing(frozen, duration)
         self.longest = limits.least(bounds, duration.dtype)
-        length = jnp.minimum(self.first, self.longest)
-        state = self.scheme.first_solver_state(self.dtype)
+        length, state = jnp.minimum(self.first, self.longest), self.scheme.first_solver_state
         self.start = problem.u, _Clock(jnp.zeros_like(length), length, jnp.int32(0), state)
 
     def short_of(self, position: Position, stop: jax.Array) -> jax.Array:
@@ -64,9 +63,7 @@ class _AdaptiveController(Controller):
     def advance(self, position: Position, stop: jax.Array) -> Position:
         (u, (elapsed, proposed, attempts, _), health), tol = position, self.tol
         left = (target := self.steps.elapsed[stop]) - elapsed
-        lands = left <= proposed
-        # Two even steps are better than a full one and a sliver.
-        length = jnp.where(lands, left, jnp.minimum(proposed, left / 2))
+        length = limits.towards_stop(proposed, left)
         now, dt = self.moment(position.clock)._replace(step=health.steps), length.astype(self.dtype)
         trial = self.scheme.attempt(lax.stop_gradient(u), now, dt, tol)
         ratio = jnp.where(trial.status == 0, rms(trial.error) / tol, jnp.inf)
@@ -75,15 +72,13 @@ class _AdaptiveController(Controller):
         resolvable = tol >= 2 * float(jnp.finfo(self.dtype).eps) * rms(lax.stop_gradient(u))
         end = self.live.retake(trial, accepted, u, now, dt, tol) if self.differentiable else trial.u
 
-        wanted = limits.for_error(length, proposed, ratio, trial.error_order)
-        wanted = jnp.fmin(wanted, jnp.asarray(trial.longest).astype(length.dtype))
-        wanted = jnp.where(accepted & (length < limits.SLIVER * proposed), proposed, wanted)
-        reached = select(accepted, select(lands, target, elapsed + length), elapsed)
+        wanted = limits.next_step(length, proposed, ratio, trial.error_order, trial.longest)
+        reached = select(accepted, select(length == left, target, elapsed + length), elapsed)
         solver_state = self.scheme.next_solver_state(trial, accepted, wanted / length)
         clock = _Clock(reached, jnp.minimum(wanted, self.longest), attempts + 1, solver_state)
 
         cause = self.problem.step_status(trial.status, now.t + dt)
-        cause = fail_unless(cause, False, Status.TOLERANCE_UNREACHABLE)
+        cause = first_failure(cause, jnp.int32(Status.TOLERANCE_UNREACHABLE))
         status = fail_unless(Status.OK, resolvable, Status.TOLERANCE_UNREACHABLE)
         can_shrink = wanted > limits.shortest_step(elapsed, self.first)
         status = fail_unless(status, accepted | can_shrink, cause)

@@ -24,7 +24,7 @@ class FixedSteps:
     """Steps of exactly `dt`. A stop between two steps is reached by a shorter one on the side."""
 
     dt: Array
-    steps_before: Array  # For each stop.
+    steps_before: Array  # The number of whole steps before each stop.
     remainders: Array | None  # None when every stop is known to lie on a step.
     max_steps: Array
 

@@ -13,15 +13,9 @@ from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, is_finite, pytree, select
 from jaxstrang._base.quirks import for_custom_rule
 from jaxstrang._host.progress import report
+from jaxstrang._numerics import checkpoint
 from jaxstrang._numerics.batching import batch_any, batch_max, when
-from jaxstrang._numerics.checkpoint import (
-    Stream,
-    checkpointed_while,
-    recomputed_in_reverse,
-    repeat,
-    stacked,
-    written,
-)
+from jaxstrang._numerics.checkpoint import Stream, checkpointed_while, stacked, written
 from jaxstrang._numerics.derivatives import nan_unless, sparse_jvp
 from jaxstrang._solver.adaptive import AdaptiveSteps
 from jaxstrang._solver.control import Controller, Health, Position
@@ -122,7 +116,8 @@ def _run_in_segments(segments: Segments, run: Run) -> Outputs:
         if segments.steps_each == 1:  # The segment's own checkpoint is enough.
             position = step_if_short(position)
         else:
-            position = repeat(recomputed_in_reverse(step_if_short), segments.steps_each)(position)
+            step = checkpoint.recomputed_in_reverse(step_if_short)
+            position = checkpoint.repeat(step, segments.steps_each)(position)
         arrived = ~loop.controller.short_of(position, stop)
         unchanged = position.health, loop.blank()
         health, values = when(arrived, lambda: loop.sample(position, stop, arrived), unchanged)

@@ -14,8 +14,7 @@ from jaxstrang._equations.varying import Scheduled
 from jaxstrang._host import memory
 from jaxstrang._methods.protocol import Method
 from jaxstrang._numerics.derivatives import nan_unless
-from jaxstrang._solver import plan
-from jaxstrang._solver import schedule as scheduling
+from jaxstrang._solver import plan, schedule as scheduling
 from jaxstrang._solver.events import trace_until
 from jaxstrang._solver.loop import Run, integrate
 from jaxstrang._solver.problem import checked_problem

@@ -61,7 +61,7 @@ def ignores_walls(operator: Operator, grid: Grid, dtype: np.dtype) -> Bool:
     finite, at_zero = lifting_factors(operator, dtype)
     message = (
         "Between Dirichlet walls that are not 0, a Symbol must be 0 at k2 = 0. Move its constant "
-        "c into a CustomPotential, as eps**2 * c * u**2 / 2."
+        "c into a CustomPotential or a density, as c * u**2 / 2 times eps**2 or kappa."
     )
     return checks.require(finite * at_zero == 0, lambda: message, at_zero)
 

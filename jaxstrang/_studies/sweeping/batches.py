@@ -6,8 +6,7 @@ import math
 import jax
 import numpy as np
 from jax.extend import core
-from jax.sharding import Mesh, NamedSharding
-from jax.sharding import PartitionSpec as P
+from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
 
 from jaxstrang._base import PyTree
 from jaxstrang._base.compiling import bounded_jit
