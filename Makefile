@@ -3,18 +3,21 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The two workers fill two cores, and OpenBLAS's idle threads would spin against them.
 # In the order of collection the short docstring examples come last, so both finish together.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo quick test test-leaks docs pictures lint bench lab notebooks
+.PHONY: demo quick test validate test-leaks docs pictures lint bench lab notebooks
 
 demo: $(VENV)/.has-core
 	$(BIN)/jaxstrang paper seven-circles --out figures
 
 quick: $(VENV)/.has-test
-	$(PYTEST) --quick tests $(ARGS)
+	$(PYTEST) --quick -m "not validation and not exhaustive" tests $(ARGS)
 
 test: $(VENV)/.has-test
-	$(PYTEST) --ignore tests/test_docs.py $(ARGS)
+	$(PYTEST) --ignore tests/test_docs.py -m "not validation and not exhaustive" $(ARGS)
+
+validate: $(VENV)/.has-test
+	$(PYTEST) -m validation tests $(ARGS)
 
 test-leaks: $(VENV)/.has-test
 	JAX_CHECK_TRACER_LEAKS=1 $(PYTEST) $(ARGS)

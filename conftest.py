@@ -1,8 +1,10 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import contextlib
 import functools
 import gc
 import os
+import pathlib
 
 import hypothesis
 import jax
@@ -19,6 +21,9 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Both workers and all later runs share this. Its keys cover the flags that quick_compilation sets.
+jax.config.update("jax_compilation_cache_dir", str(pathlib.Path(__file__).with_name(".jax_cache")))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 plt.switch_backend("agg")
 gc.set_threshold(100_000)  # Tracing makes millions of objects, and little garbage.
 # A failed run is NaN, and two failed runs must not pass as equal.
@@ -36,7 +41,19 @@ def pytest_addoption(parser):
     )
 
 
+def _group(item):
+    return item.get_closest_marker("xdist_group").args[0]
+
+
+@pytest.hookimpl(tryfirst=True)  # xdist reads the groups after this.
 def pytest_collection_modifyitems(config, items):
+    """Tests that share programs run in a row on one worker. By default they are those of a file."""
+    groups = {}
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.nodeid.partition("::")[0]))
+        groups.setdefault(_group(item), []).append(item)
+    items[:] = [item for group in groups.values() for item in group]
     if config.getoption("quick"):
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
         for item in items:
@@ -46,6 +63,11 @@ def pytest_collection_modifyitems(config, items):
 def pytest_runtest_setup():
     if jax.config.jax_check_tracer_leaks:
         gc.freeze()  # The check searches every object that is not frozen, time and again.
+
+
+def pytest_runtest_teardown(item, nextitem):
+    if nextitem and _group(nextitem) != _group(item):
+        jax.clear_caches()  # A process has room for only a few hundred programs.
 
 
 @pytest.fixture(autouse=True)
@@ -59,24 +81,23 @@ def _example_names(doctest_namespace, request, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _bounded_memory():
-    yield
-    jax.clear_caches()
-
-
 @pytest.fixture(scope="session")
-def _has_older_emitters():
-    """JAX 0.10 has a second way to emit kernels, which halves an unoptimised compilation."""
-    try:
-        jax.jit(lambda: 0, compiler_options={"xla_cpu_use_fusion_emitters": False})()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _quick_flags():
+    """Those that this release of XLA knows. An unknown one in XLA_FLAGS would end the process."""
+    options = {
+        "xla_cpu_use_fusion_emitters": False,  # JAX 0.10's older ones halve a quick compilation.
+        "xla_cpu_parallel_codegen_split_count": 1,  # The other core has its own worker.
+    }
+    flags = ""
+    for name, value in options.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options={name: value})()
+            flags += f" --{name}={value:d}"
+    return flags
 
 
 @pytest.fixture
-def quick_compilation(_has_older_emitters):
+def quick_compilation(_quick_flags):
     """For tests of logic and transformations on tiny grids, whose time all goes on compiling.
 
     Tests of the kernels' values leave it off, so that they meet the compiler that users do.
@@ -85,8 +106,7 @@ def quick_compilation(_has_older_emitters):
     def switch(quick):
         jax.config.update("jax_disable_most_optimizations", quick)
         os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)  # For subprocesses.
-        if _has_older_emitters:
-            os.environ["XLA_FLAGS"] = f"{_XLA_FLAGS} --xla_cpu_use_fusion_emitters={not quick:d}"
+        os.environ["XLA_FLAGS"] = _XLA_FLAGS + (_quick_flags if quick else "")
 
     switch(True)
     yield switch
@@ -95,7 +115,7 @@ def quick_compilation(_has_older_emitters):
 
 @pytest.fixture
 def compilations():
-    """A list that gains an entry whenever XLA compiles."""
+    """A list that gains an entry whenever XLA compiles, or the cache on disk spares it that."""
     seen = []
 
     def listen(event, duration, **details):
