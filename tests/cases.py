@@ -1,6 +1,6 @@
 """The equations, methods and grids on which test_conformance.py checks every promise.
 
-To cover a new one, list it in CASES.
+To cover a new one, list it in CASES, and in COVERING where it takes a path that no other does.
 """
 
 import dataclasses
@@ -277,6 +277,42 @@ CASES = {
     "alloy": Case(ALLOY, js.Implicit(), 4, SPECTRAL, FIELDS),
 }
 QUICK = ("double-well", "reacting")
+
+# The cases that check a promise which needs a program of its own.
+COVERING = {
+    # Every method, and every derivative rule but the table's and the event's. Those have their
+    # Hessians in test_derivatives.py and test_events.py. Every case has its gradient checked.
+    "hessians": [
+        "double-well",  # The stencil
+        "logarithmic-newton",  # Newton's iteration and the transform
+        "extrapolated",
+        "driven-etdrk4",
+        "spinodal",  # Implicit, and Anderson's iteration
+        "nonlocal-conserved-noisy",  # The secant
+        "reacting",  # Runge-Kutta steps
+    ],
+    # Every method, each kind of wall, a flux, a mean over the grid, noise and a stack.
+    "sharding": [
+        "extrapolated",
+        "driven-etdrk4",
+        "degenerate",
+        "nonlocal-conserved-noisy",
+        "reacting",
+    ],
+    # Each class of equation, and each potential that has units.
+    "units": ["logarithmic-table", "driven-etdrk4", "degenerate", "reacting"],
+    # Those that read the time.
+    "clock": ["driven-etdrk4", "degenerate", "cooled-kernel-event", "reacting"],
+    # One field, several, and an event.
+    "states": ["double-well", "reacting", "cooled-kernel-event"],
+    # Each class of equation that warns of its interface.
+    "warnings": ["double-well", "spinodal"],
+}
+# And those that `make validate` adds: operators, an event, and a system with a conserved field.
+VALIDATING = {
+    "sharding": ["cooled-kernel-event", "alloy"],
+    "units": ["nonlocal-conserved-noisy", "cooled-kernel-event", "alloy"],
+}
 
 
 def flat(tree):

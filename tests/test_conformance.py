@@ -1,4 +1,9 @@
-"""What is promised of every equation and method: one test for each promise, over cases.py."""
+"""What is promised of every equation and method: one test for each promise, over cases.py.
+
+Nearly all the time goes on tracing and compiling. So the tests of a case run in a row and share
+its few programs, and a promise that needs a program of its own is checked on a covering set.
+`-m exhaustive` checks it on the other cases.
+"""
 
 import contextlib
 import functools
@@ -15,7 +20,7 @@ import jaxstrang as js
 from jaxstrang._base.pytree import member
 from jaxstrang._model.model import NotOffered
 from tests import reference
-from tests.cases import CASES, QUICK, Units, flat
+from tests.cases import CASES, COVERING, QUICK, VALIDATING, Units, flat
 from tests.helpers import EXPLICIT, assert_close, differences, only_warning, sharding
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -25,10 +30,22 @@ SI = Units(length=1e-9, time=1e-6, energy=1e7)
 KEY = jax.random.key(0)
 
 
-def over_cases(where=lambda case: True):
-    marks = {name: [] if name in QUICK else [pytest.mark.slow] for name in CASES}
-    chosen = [pytest.param(x, id=name, marks=marks[name]) for name, x in CASES.items() if where(x)]
-    return pytest.mark.parametrize("case", chosen)
+def over_cases(where=lambda case: True, covering=None):
+    """Run a test on the cases that it applies to. `covering` is a key of COVERING."""
+
+    def marks(name):
+        yield pytest.mark.xdist_group(name)
+        if name not in QUICK:
+            yield pytest.mark.slow
+        if covering and name not in COVERING[covering]:
+            is_validated = name in VALIDATING.get(covering, [])
+            yield pytest.mark.validation if is_validated else pytest.mark.exhaustive
+
+    names = [name for name, case in CASES.items() if where(case)]
+    assert names, "pytest would only skip a test that has no case."
+    return pytest.mark.parametrize(
+        "case", [pytest.param(CASES[name], id=name, marks=list(marks(name))) for name in names]
+    )
 
 
 def equation_of(case, p=None, units=Units()):
@@ -49,6 +66,7 @@ def solve(case, p=None, steps=STEPS, units=Units(), event=1e9, **changes):
         "dt": units.time * case.dt,
         "method": case.method,
         "key": KEY,
+        "observe": lambda t, u: 2.0 * weighed(u),  # Tests with another factor share the program.
         "until": until if case.has_event else None,
     }
     return js.solve(**arguments | changes)
@@ -77,8 +95,8 @@ def weighed(u, seed=1):
     return sum((x * reference.rough(x.shape, seed=seed, dtype=x.dtype)).sum() for x in fields)
 
 
-def exact(case, ts):
-    rate = functools.partial(case.model.rate, case.model.point, case.grid)
+def exact(case, ts, p=None):
+    rate = functools.partial(case.model.rate, case.model.point if p is None else p, case.grid)
     return reference.trajectory(rate, case.u0, ts)
 
 
@@ -94,8 +112,8 @@ def through_solve(case, x, units=Units(), **changes):
 
 
 @functools.cache
-def to_second_order(case):
-    """Hessians, gradients and values for a batch of x. Compiled once, as that takes long.
+def differentiated(case, order):
+    """Derivatives and values for a batch of x. Compiled once, as that takes long.
 
     The number is that of `through_solve`, plus `more` times one from step and the energies.
     """
@@ -114,11 +132,26 @@ def to_second_order(case):
         modified = if_offered(js.modified_energy, stepped, case.dt, method=method)
         return value + more * (weighed(stepped) + run.observed.sum() - 1.3 * modified), run
 
-    def twice(x, more):
+    def once(x, more):
         (value, run), gradient = jax.value_and_grad(number, has_aux=True)(x, more)
-        return gradient, (gradient, value, run.us, run.observed, run.status)
+        outputs = {"us": run.us, "observed": run.observed, "status": run.status}
+        return gradient, {"gradient": gradient, "value": value, **outputs}
 
-    return jax.jit(jax.vmap(jax.jacfwd(twice, has_aux=True), (0, None)))
+    def twice(x, more):
+        hessian, results = jax.jacfwd(once, has_aux=True)(x, more)
+        return results | {"hessian": hessian}
+
+    return jax.jit(jax.vmap(twice if order == 2 else lambda *x: once(*x)[1], (0, None)))
+
+
+def derivatives(case, points, more=1.0, order=None):
+    """At three points. Unless an order is given, they come from the program that a case has."""
+    has_hessian = any(case is CASES[name] for name in COVERING["hessians"])
+    return differentiated(case, order or (2 if has_hessian else 1))(np.array(points), more)
+
+
+def derivatives_at(case, x, **options):
+    return member(derivatives(case, [x, 0.9 * x, 1.1 * x], **options), 0)
 
 
 def centre(case):
@@ -127,7 +160,8 @@ def centre(case):
 
 def gradient_and_value(case):
     """Of `through_solve`, on one device and in float64."""
-    return flat(member(to_second_order(case)(np.stack([centre(case)] * 3), 0.0)[1][:2], 0))
+    found = derivatives_at(case, centre(case), more=0.0)
+    return flat((found["gradient"], found["value"]))
 
 
 # Transformations
@@ -135,21 +169,23 @@ def gradient_and_value(case):
 
 @pytest.mark.slow
 @over_cases()
-def test_jit_vmap_grad_and_jacfwd_nest(case):
-    def at(x):
-        return member(to_second_order(case)(np.stack([x, 0.9 * x, 1.1 * x]), 1.0), 0)
-
-    x = centre(case)
-    hessian, (gradient, *_) = at(x)
-    assert_close(gradient, differences(lambda x: at(x)[1][1], x))
-    assert_close(hessian, differences(lambda x: at(x)[1][0], x))
+def test_jit_vmap_and_grad_nest(case):
+    at, x = functools.partial(derivatives_at, case), centre(case)
+    assert_close(at(x)["gradient"], differences(lambda x: at(x)["value"], x))
     eager = through_solve(case, x)[1]
-    assert_allclose(flat(at(x)[1][2]), flat(eager.us), atol=1e-13)
+    assert_allclose(flat(at(x)["us"]), flat(eager.us), atol=1e-13)
     assert eager.stopped == case.has_event
 
 
 @pytest.mark.slow
-@over_cases()
+@over_cases(covering="hessians")
+def test_jacfwd_of_that_gradient_is_the_hessian(case):
+    at, x = functools.partial(derivatives_at, case, order=2), centre(case)
+    assert_close(at(x)["hessian"], differences(lambda x: at(x)["gradient"], x))
+
+
+@pytest.mark.slow
+@over_cases(covering="sharding")
 def test_a_sharded_grid_gives_the_same_values_and_gradients(case):
     placed = sharding((4,), P("a", None), EXPLICIT)
     run = functools.partial(through_solve, case, units=Units(sharding=placed))
@@ -172,14 +208,21 @@ def test_numbers_are_leaves_and_changing_one_compiles_nothing(case, compilations
 
 @over_cases()
 def test_changing_a_number_that_a_function_closes_over_compiles_nothing(case, compilations):
-    for factor in (1.01, 1.02):
-        p = [factor * number for number in case.model.point]
-        compilations.clear()
-        solve(case, p, observe=lambda t, u, factor=factor: factor * weighed(u))
+    def run(factor, entries):
+        p = [factor * x if i in entries else x for i, x in enumerate(case.model.point)]
+        return solve(case, p, observe=lambda t, u: factor * weighed(u))
+
+    first = flat(run(1.01, []).us)
+    compilations.clear()
+    changes = [*([i] for i in case.model.closed_over), range(len(case.model.point))]
+    others = [run(1.02, entries) for entries in changes]
     assert not compilations
+    for other in others:
+        assert abs(flat(other.us) - first).max() > 1e-8
+        assert_allclose(other.observed[-1], 1.02 * weighed(other.final), rtol=1e-12)
 
 
-@over_cases()
+@over_cases(covering="states")
 def test_a_derivative_in_ts_or_dt_is_an_error(case):
     with pytest.raises(ValueError, match=r"respect to dt.*mobility.*step"):
         jax.grad(lambda dt: weighed(solve(case, dt=dt).final))(case.dt)
@@ -192,19 +235,22 @@ def test_a_derivative_in_ts_or_dt_is_an_error(case):
 
 @over_cases()
 def test_a_variable_that_a_function_reads_takes_effect(case):
-    p, scale = list(case.model.point), [1.0]
+    p, scale = calm(case), [1.0]
     equation = equation_of(case, p)
 
     def run(equation):
         return solve(case, equation=equation, observe=lambda t, u: scale[0] * weighed(u))
 
-    run(equation)
+    before = run(equation)
     scale[0] = 3.0
     for index in case.model.closed_over:
         p[index] *= 1.1
     after = run(equation)
     assert_allclose(flat(after.us), flat(run(equation_of(case, list(p))).us), atol=1e-15)
     assert_allclose(after.observed[-1], 3 * weighed(after.final), rtol=1e-12)
+    if case.model.closed_over:  # The new run could be as stale as that one, so ask the reference.
+        change = flat(exact(case, after.ts, p)) - flat(exact(case, after.ts))
+        assert abs(flat(after.us) - flat(before.us) - change).max() < abs(change).max() / 20
 
 
 # Time
@@ -274,7 +320,7 @@ def test_fields_have_the_type_of_u0(case, field, other):
 
 
 @pytest.mark.slow
-@over_cases()
+@over_cases(covering="units")
 def test_values_and_derivatives_do_not_depend_on_units(case):
     size = 1e-20  # That of the energy in a cubic nanometre.
 
@@ -289,7 +335,7 @@ def test_values_and_derivatives_do_not_depend_on_units(case):
     assert_allclose(found, expected, rtol=0, atol=1e-4 * abs(expected).max())
 
 
-@over_cases()
+@over_cases(covering="clock")
 def test_values_do_not_depend_on_where_the_clock_starts(case):
     def run(start):
         units, u0 = Units(start=start), as_type(case.u0, np.float32)
@@ -347,10 +393,10 @@ def test_a_function_with_the_wrong_arguments_is_refused_by_name(case):
         solve(case, observe=lambda u: u)
 
 
-@over_cases()
+@over_cases(covering="states")
 def test_output_too_large_for_memory_is_refused(case):
     def run(first):
-        return solve(case, with_first(case, first), steps=np.arange(1e5)).us
+        return solve(case, with_first(case, first), steps=np.arange(1e5), observe=None).us
 
     with pytest.raises(ValueError, match=r"100,000 fields at ts.*GiB.*observe"):
         jax.eval_shape(jax.vmap(run), jax.ShapeDtypeStruct((10**9,), float))
@@ -364,11 +410,10 @@ def test_output_too_large_for_memory_is_refused(case):
 def test_a_member_that_fails_is_nan_with_its_derivatives_and_spares_the_others(case):
     good = centre(case)
     points = [good, [*with_first(case, -1), 0], [*case.model.point, np.inf]]
-    *numbers, status = jax.tree.leaves(to_second_order(case)(np.array(points), 1.0))
-    assert status.tolist() == [0, js.Status.INVALID_PARAMETER, js.Status.INVALID_FIELD]
-    alone = jax.tree.leaves(to_second_order(case)(np.stack([good] * 3), 1.0))[:-1]
-    assert_allclose(flat(member(numbers, 0)), flat(member(alone, 0)), atol=1e-12, equal_nan=False)
-    assert all(np.isnan(array[1:]).all() for array in numbers)
+    mixed, alone = derivatives(case, points), derivatives(case, [good] * 3)
+    assert_allclose(flat(member(mixed, 0)), flat(member(alone, 0)), atol=1e-12, equal_nan=False)
+    assert mixed.pop("status").tolist() == [0, js.Status.INVALID_PARAMETER, js.Status.INVALID_FIELD]
+    assert np.isnan(flat((member(mixed, 1), member(mixed, 2)))).all()
 
 
 @over_cases()
@@ -392,7 +437,7 @@ def test_an_interface_too_thin_runs_with_one_warning(case):
     assert "too thin" in only_warning(run)
 
 
-@over_cases(lambda case: case.model.has_interface)
+@over_cases(lambda case: case.model.has_interface, covering="warnings")
 def test_a_sweep_passes_a_warning_on_with_the_members_that_it_concerns(case):
     def run(first):
         return {"sum": weighed(solve(case, with_first(case, first)).final)}
