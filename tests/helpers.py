@@ -55,5 +55,5 @@ def only_warning(call):
     with pytest.warns(js.JaxstrangWarning) as caught:
         call()
     assert len(caught) == 1
-    assert "tests" in caught[0].filename
+    assert caught[0].filename == call.__code__.co_filename
     return str(caught[0].message)

@@ -100,10 +100,20 @@ def cahn_hilliard_rate(grid, u, eps, force, mobility):
     return inflow(grid, np.maximum(mobility, 0), -(eps**2) * laplacian(grid, u) - force)
 
 
+def heat_flow(grid, spread):
+    """u → exp(spread · Δ) u."""
+    matrices = [scipy.linalg.expm(spread * axis_matrix(grid, axis)) for axis in range(grid.ndim)]
+
+    def flow(u):
+        for axis, matrix in enumerate(matrices):
+            u = apply_along(matrix, u, axis)
+        return u
+
+    return flow
+
+
 def heat(grid, u, spread):
-    for axis in range(grid.ndim):
-        u = apply_along(scipy.linalg.expm(spread * axis_matrix(grid, axis)), u, axis)
-    return u
+    return heat_flow(grid, spread)(u)
 
 
 def double_well_flow(v, tau):
@@ -141,8 +151,9 @@ def prrk(v, tau, theta, theta_c=1.0, a=A):
 
 def strang(grid, u, eps, tau, steps, react=double_well_flow):
     """The three-factor formula, with nothing merged."""
+    half_step = heat_flow(grid, eps**2 * tau / 2)
     for _ in range(steps):
-        u = heat(grid, react(heat(grid, u, eps**2 * tau / 2), tau), eps**2 * tau / 2)
+        u = half_step(react(half_step(u), tau))
     return u
 
 

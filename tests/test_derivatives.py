@@ -53,6 +53,7 @@ def second_differences(function, point):
     return differences(lambda p: differences(function, p, h=1e-3), point, h=1e-3)
 
 
+@pytest.mark.validation
 def test_gradient_and_hessian_with_the_compiler_that_users_have(quick_compilation):
     def scalar(point):
         return outputs("stencil-table")(point) @ np.array([1, 0.7, -1.3])
@@ -173,7 +174,7 @@ def test_gradient_of_ten_thousand_steps_holds_few_fields(shape, traced):
 
     u0 = np.zeros(shape)
     compiled = jax.jit(jax.grad(run, (0, 1, 2))).lower(0.1, 0.25, u0).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes <= 400 * u0.nbytes
+    assert u0.nbytes <= compiled.memory_analysis().temp_size_in_bytes <= 400 * u0.nbytes
 
 
 @pytest.mark.parametrize("traced", [False, True])

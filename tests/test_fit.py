@@ -44,6 +44,7 @@ def test_a_linear_fit_has_the_textbook_errors():
     assert_allclose(list(result.params.values()), best, atol=1e-3 * errors.max())
     assert_allclose(list(result.stderr.values()), errors, rtol=1e-5)
     assert_allclose(result.correlation, covariance / np.outer(errors, errors))
+    assert_allclose(result.prediction, result.params["a"] + result.params["b"] * LINE, atol=1e-14)
     assert_allclose(result.residual, result.prediction - data, equal_nan=True)
     assert_allclose(
         [result.loss, result.history[-1]], np.nansum((result.residual / sigma) ** 2) / 2
@@ -91,6 +92,7 @@ def test_a_penalty_acts_as_a_prior():
 
 
 @pytest.mark.slow
+@pytest.mark.validation
 def test_intervals_cover_the_truth_at_their_rate(compilations):
     truth = {"eps": 0.15, "theta": 0.4}
     model = jax.jit(snapshots)
@@ -136,12 +138,17 @@ def test_float32_converges_too():
         assert_allclose(single.stderr[name], error, rtol=0.01)
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.02), optax.lbfgs()])
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.05), optax.lbfgs()])
 def test_the_search_steps_back_from_a_failure(optimizer):
+    tried = []
+
     def model(params):
+        jax.debug.callback(lambda a: tried.append(float(a)), params["a"])
         return params["a"] ** 3 * jnp.where(params["a"] > 1.02, jnp.nan, jnp.ones(8))
 
     result = js.fit(model, {"a": 0.7}, np.ones(8), optimizer=optimizer)
+    jax.effects_barrier()
+    assert max(tried) > 1.02
     assert_allclose(result.params["a"], 1, rtol=1e-6)
 
 

@@ -1,6 +1,7 @@
 """Fits of many unknowns: nuisances, pytrees, and a verdict that holds in any units."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -167,26 +168,55 @@ class Layer:
         return self.weights[0] * self.activation(x[: self.width]) + self.weights[1]
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()])
-def test_initial_may_hold_any_pytree_and_bounds_follow_it(optimizer):
+LAYER_DESIGN = np.column_stack([np.tanh(3 * LINE), np.ones(20), LINE])
+LAYER_DATA = LAYER_DESIGN @ [2, -3, 0.5]
+LBFGS = optax.lbfgs()
+
+
+def fit_layer(bounds, optimizer):
+    def model(p):
+        return p["net"](3 * LINE) + p["line"]["slope"] * LINE
+
     start = {"net": Layer([np.array(1.0), np.array(1.0)], jnp.tanh, 20), "line": {"slope": 1}}
-    data = 2 * np.tanh(3 * LINE) - 3 + LINE / 2
+    return js.fit(model, start, LAYER_DATA, bounds=bounds, optimizer=optimizer)
 
-    def fit(bounds):
-        def model(p):
-            return p["net"](3 * LINE) + p["line"]["slope"] * LINE
 
-        return js.fit(model, start, data, bounds=bounds, optimizer=optimizer)
+@functools.cache
+def pressed_layer(optimizer):
+    """A fit whose weights may not be negative, and SciPy's answer to it."""
+    limits = [0, 0, -np.inf], [5, 5, np.inf]
+    best = scipy.optimize.lsq_linear(LAYER_DESIGN, LAYER_DATA, limits, "bvls")
+    return fit_layer({"net": (0, 5)}, optimizer), best
 
-    result = fit({"line": (0, None), "net": {"weights": [(0, 5), None]}})
+
+@pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["own", "optax"])
+def test_initial_may_hold_any_pytree_and_bounds_follow_it(optimizer):
+    result = fit_layer({"line": (0, None), "net": {"weights": [(0, 5), None]}}, optimizer)
     assert result.names == ("net.weights[0]", "net.weights[1]", "line['slope']")
     assert_allclose([*result.params["net"].weights, result.params["line"]["slope"]], [2, -3, 0.5])
     assert (result.params["net"].width, result.stderr["net"].width) == (20, None)
     assert "line['slope']  " in repr(result)
-    pressed = fit({"net": (0, 5)})
+    pressed, best = pressed_layer(optimizer)
     assert not pressed.converged
-    # optax's own line search leaps to a bound, and round-off decides to which.
-    assert 0 <= pressed.params["net"].weights[1] <= (5 if optimizer else 1e-3)
+    assert all(0 <= weight <= 5 for weight in pressed.params["net"].weights)
+    assert_allclose(pressed.history.min(), best.cost, rtol=1e-9)
+
+
+LEAVES_THE_MINIMUM = pytest.mark.xfail(
+    raises=AssertionError,
+    reason="optax's line search leaps from the minimum to a bound, and round-off decides to which. "
+    "fit then returns that last point, and not the best one.",
+)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [None, pytest.param(LBFGS, marks=LEAVES_THE_MINIMUM)], ids=["own", "optax"]
+)
+def test_a_fit_that_is_pressed_against_its_bounds_ends_at_the_best_point_within_them(optimizer):
+    result, best = pressed_layer(optimizer)
+    found = [*result.params["net"].weights, result.params["line"]["slope"]]
+    assert_allclose(found, best.x, rtol=0, atol=1e-3)
+    assert "against a bound" in result.message
 
 
 def test_a_list_of_numbers_is_one_array():

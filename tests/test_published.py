@@ -1,5 +1,7 @@
 """Results that others have published."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -41,20 +43,37 @@ def test_seven_circles_vanish():
     assert_allclose(solution.observed["energy"][-1], uniform, rtol=1e-6)
 
 
+def double_well_errors(size, steps_per_unit):
+    """The paper's first table on another grid, by dense matrices and an ODE solver."""
+    grid = js.Grid((size, size))
+    wave = np.sin(2 * np.pi * np.arange(size) / size)
+    u0 = 0.05 * np.outer(wave, wave)
+    exact = reference.method_of_lines(grid, u0, 0.1, 20)
+    finals = [reference.strang(grid, u0, 0.1, 1 / n, 20 * n) for n in steps_per_unit]
+    return [2 * np.pi / size * np.linalg.norm(u - exact) for u in finals]
+
+
 def test_paper_command_prints_tables_and_writes_figures(tmp_path, capsys):
     assert main(["paper", "double-well", "--size", "48", "--out", str(tmp_path / "new")]) == 0
     output = capsys.readouterr()
-    assert "9.367e-04" in output.out
+    # The first two columns are the step and the error computed here. The paper's come later.
+    rows = np.array(re.findall(r"^ *1/(\d+) +(\S+)", output.out, re.MULTILINE), float)
+    assert rows[:, 0].tolist() == [10, 20, 40, 80, 160]
+    assert_allclose(rows[:, 1], double_well_errors(48, [10, 20, 40, 80, 160]), rtol=1e-3)
     assert "100%" in output.err
     figures = list((tmp_path / "new").iterdir())
     assert len(figures) == 4
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in figures)
 
 
-@pytest.mark.parametrize("arguments", [["--size", "0"], ["--out", __file__]])
-def test_paper_command_refuses_in_one_line(arguments, capsys):
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [(["--size", "0"], "--size must be"), (["--out", __file__], "test_published.py")],
+)
+def test_paper_command_refuses_in_one_line(arguments, cause, capsys):
     assert main(["paper", *arguments]) == 1
-    assert capsys.readouterr().err.count("\n") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
 
 
 def test_chebfun_trajectory():

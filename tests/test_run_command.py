@@ -93,9 +93,18 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in pathlib.Path(folder).iterdir()}
 
 
-@pytest.mark.parametrize("flags", ["--dt 1e-12", "--dt 5 --end 900 --method etdrk4", "full disk"])
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--dt 1e-12", "limit of 1,000,000,000"),
+        ("--dt 5 --end 900 --method etdrk4", "BLOW_UP"),
+        ("full disk", "No space left"),
+    ],
+)
 @pytest.mark.filterwarnings("ignore:The run failed")
-def test_a_run_that_cannot_make_its_first_snapshot_overwrites_nothing(flags, monkeypatch):
+def test_a_run_that_cannot_make_its_first_snapshot_overwrites_nothing(
+    flags, cause, monkeypatch, capsys
+):
     def save_the_start_only(path, solution, save=js.save):
         if solution.ts[0] == 0:
             raise OSError("No space left on device")
@@ -105,6 +114,7 @@ def test_a_run_that_cannot_make_its_first_snapshot_overwrites_nothing(flags, mon
     if flags == "full disk":
         flags = monkeypatch.setattr(js, "save", save_the_start_only) or ""
     assert main([*TINY, "--overwrite", *flags.split()]) == 1
+    assert cause in capsys.readouterr().err
     assert contents("results") == contents(FORMAT_1)
 
 
@@ -150,6 +160,7 @@ def test_one_frame_of_a_file_is_the_start_and_a_missing_extra_is_one_line(capsys
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="its cache cannot be moved")
+@pytest.mark.validation
 def test_a_second_run_with_other_numbers_compiles_nothing(tmp_path):
     def programs_after(flags):
         command = [sys.executable, "-m", "jaxstrang", *SMALL, "--overwrite", *flags.split()]
@@ -222,3 +233,10 @@ def test_a_noisy_conserved_run_is_the_same_whatever_its_snapshots():
     assert_allclose(broken.final, whole.final, atol=1e-14)
     assert whole.equation == js.AllenCahn(eps=1, noise=0.1, conserve="uniform")
     assert abs(whole.final.mean()) < 1e-15 < 0.01 < whole.final.std()
+
+    def rate(t, u):
+        push = reference.laplacian(whole.grid, u) + u - u**3
+        return push - push.mean()
+
+    calm = reference.trajectory(rate, js.load("whole/snapshot-00000.nc").final, [0, 0.6])[-1]
+    assert abs(whole.final - calm).max() > 0.01

@@ -171,7 +171,7 @@ def test_a_foreign_or_newer_file_is_refused(attribute, value, message, tmp_path)
 )
 def test_a_damaged_file_is_refused(damage, tmp_path):
     (path := tmp_path / "run.nc").write_bytes(damage(FORMAT_1.read_bytes()))
-    with pytest.raises(ValueError, match="damaged"):
+    with pytest.raises(ValueError, match=r"run\.nc is damaged"):  # The folder has that word too.
         js.load(path)
 
 

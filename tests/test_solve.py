@@ -100,15 +100,22 @@ def test_changing_a_value_compiles_nothing(compilations):
     def run(eps, theta, mobility, u0, dt):
         potential = js.Logarithmic(theta=theta)
         equation = js.AllenCahn(eps=eps, potential=potential, mobility=mobility)
-        solve([0, 1], dt, u0, equation, observe=lambda t, u: js.energy(EQUATION, GRID, u))
+        return solve([0, 1], dt, u0, equation, observe=lambda t, u: js.energy(EQUATION, GRID, u))
+
+    def exact(eps, theta, mobility, u0):
+        return reference.method_of_lines(
+            GRID, u0, eps, mobility, lambda u: u - theta * np.arctanh(u)
+        )
 
     on_device = jnp.asarray(U0 / 2), jnp.asarray(0.7)
     run(0.5, 0.3, 1.0, U0, 0.1)
     run(0.5, 0.3, 1.0, on_device[0], 0.1)
     compilations.clear()
-    run(1, np.float32(0.5), 2, U0 / 3, 0.05)
-    run(on_device[1], 0.4, np.float64(0.5), on_device[0], 0.1)
+    first = run(1, np.float32(0.5), 2, U0 / 3, 0.05)
+    second = run(on_device[1], 0.4, np.float64(0.5), on_device[0], 0.1)
     assert not compilations
+    assert_allclose(first.final, exact(1, 0.5, 2, U0 / 3), rtol=0, atol=1e-3)
+    assert_allclose(second.final, exact(0.7, 0.4, 0.5, U0 / 2), rtol=0, atol=1e-3)
 
 
 def test_a_variable_that_observe_reads_is_never_stale(compilations):
@@ -162,7 +169,7 @@ def test_memory_does_not_grow_with_the_steps():
         compiled = jax.jit(lambda u: solve([0, end], u0=u).final).lower(U0).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
-    assert scratch(1e5) == scratch(10)
+    assert scratch(1e5) == scratch(10) > 0
 
 
 @pytest.mark.slow

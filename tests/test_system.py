@@ -274,7 +274,7 @@ def test_the_program_does_not_grow_with_the_stack():
         jaxpr = jax.make_jaxpr(lambda u: js.step(system, PLANE, u, 0.1))(u)
         return len(list(programs.all_equations(jaxpr)))
 
-    assert size(3) == size(64)
+    assert size(3) == size(64) > 100  # The step's own equations are among those counted.
 
 
 def test_a_batch_has_its_last_fields_and_a_sweep_names_them():

@@ -55,6 +55,7 @@ CUSTOM = Model(quartic, None, (1.0, 0.8, 1.3))
 @pytest.mark.parametrize(("model", "stepping"), [(LOGARITHMIC, "dt"), (CUSTOM, "tol")])
 @settings(max_examples=6)
 @given(time=powers_of_ten(-12, 9), energy=powers_of_ten(-3, 9))
+@pytest.mark.validation
 def test_a_box_of_nanometres_in_any_units_of_time_and_energy_in_float32(
     model, stepping, time, energy
 ):
@@ -135,7 +136,13 @@ def test_a_late_clock_that_is_traced_and_a_gradient_in_the_time_of_a_pulse():
 
     with jax.enable_x64(False):
         both = jax.jit(jax.value_and_grad(run, 1))
-        assert_allclose(both(1e6, 0.3), both(0.0, 0.3), rtol=1e-5)
+        late, early = both(1e6, 0.3), both(0.0, 0.3)
+    assert_allclose(late, early, rtol=1e-5)
+    # A later pulse leaves that much less time to grow.
+    end = reference.trajectory(
+        lambda t, u: u - u**3 + pulse(np, t - 0.3), np.full(1, 1e-30), [0.2, 0.5]
+    )[-1, 0]
+    assert_allclose(late, [end, end**3 - end], atol=3e-4)
 
 
 @pytest.mark.parametrize("source", [lambda t, x: jnp.sin(t), lambda t, x: t - 0.3 - 1e6])

@@ -105,7 +105,7 @@ def test_a_source_is_never_stale_and_follows_the_fields_precision(compilations):
     rate, grid, u0 = [1.0], js.Grid(1), np.zeros(1, np.float32)
     flat = js.CustomPotential(lambda u: 0 * u, bounds=(-1, 1))
     equation = js.AllenCahn(eps=0, potential=flat, source=lambda t, x: rate[0] * t)
-    for rate[0] in (1.0, 6.0, 6.0):
+    for rate[0] in (1.0, 6.0, 7.0):
         compilations.clear()
         final = js.solve(equation, grid, u0, [0, 1], dt=0.25).final
         assert final.dtype == np.float32
