@@ -32,7 +32,9 @@ def rms(u):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
-@pytest.mark.parametrize("laplacian", ["finite_difference", "spectral"])
+@pytest.mark.parametrize(
+    "laplacian", ["finite_difference", pytest.param("spectral", marks=pytest.mark.validation)]
+)
 def test_a_varying_mobility_and_a_source_in_three_dimensions(laplacian):
     walls = ["periodic", "neumann", "periodic"]
     grid = js.Grid((4, 3, 5), bounds=(0, 6), boundary=walls, laplacian=laplacian)
@@ -49,6 +51,7 @@ def test_a_varying_mobility_and_a_source_in_three_dimensions(laplacian):
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "neumann"])
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_spectral_flux_is_the_derivative_that_calculus_gives(boundary):
     grid = js.Grid(48, boundary=boundary, laplacian="spectral")
 
@@ -88,6 +91,7 @@ def test_two_phases_come_to_rest_at_the_common_tangent(theta):
     assert abs(js.chemical_potential(equation, LINE, u)).max() < 1e-2
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_error_falls_with_tol():
     grid = js.Grid(24, bounds=(0, 24))
     u0, equation = reference.rough(24, 0.3), js.CahnHilliard(eps=1)
@@ -102,6 +106,7 @@ def test_the_error_falls_with_tol():
 
 
 @pytest.mark.parametrize("kind", [js.CahnHilliard, js.AllenCahn])
+@pytest.mark.usefixtures("quick_compilation")
 def test_noise_far_below_tol_still_separates_on_time(kind):
     u0, run = reference.rough(96, 1e-5), functools.partial(js.solve, kind(eps=1), LINE)
     end = 56 if kind is js.CahnHilliard else 14
@@ -112,6 +117,7 @@ def test_noise_far_below_tol_still_separates_on_time(kind):
         assert np.isnan(run(u0, [0, end], dt=end / 2, method=js.Implicit()).final).all()
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_steps_lengthen_as_the_motion_slows_and_a_steady_state_is_exact():
     grid = js.Grid(16, bounds=(0, 8), boundary=js.Dirichlet(0.5, -0.5))
     equation = js.AllenCahn(eps=1, source=lambda t, x: x / 40)
@@ -144,6 +150,7 @@ def test_a_stage_with_no_solution_sets_the_status():
     assert np.isnan(run.final).all()
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_etdrk4_is_stable_at_long_steps_or_says_that_it_is_not():
     u0 = reference.rough(96, 0.3)
     run = functools.partial(js.solve, grid=LINE, u0=u0, ts=[0, 2000], dt=2, method=js.ETDRK4())
@@ -154,7 +161,7 @@ def test_etdrk4_is_stable_at_long_steps_or_says_that_it_is_not():
         run(js.CahnHilliard(eps=1, potential=js.Logarithmic(theta=0.3)))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.usefixtures("quick_compilation")
 def test_derivatives_under_tol_in_a_batch_are_those_of_the_equation():
     grid, u0 = js.Grid(12, bounds=(0, 12)), reference.rough(12, 0.9)

@@ -62,6 +62,7 @@ def test_the_mean_holds_over_a_hundred_thousand_steps(form, dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["double-well", "logarithmic"])
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_interface_form_keeps_the_bound_at_any_step(name):
     equation = js.AllenCahn(eps=0.1, potential=POTENTIALS[name][0], conserve="interface")
     method, grid = js.Strang(reaction=js.ExactFlow()), js.Grid((64, 64))

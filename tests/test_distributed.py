@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import jaxstrang as js
 from tests import reference
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
+pytestmark = [pytest.mark.validation, pytest.mark.usefixtures("quick_compilation")]
 
 
 def work(address, rank, store):

@@ -50,7 +50,14 @@ def test_a_start_at_zero_is_no_event_and_one_on_an_output_is_found():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"dt": 0.4}, {"tol": 1e-7, "method": js.Implicit()}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"dt": 0.4},
+        pytest.param({"tol": 1e-7, "method": js.Implicit()}, marks=pytest.mark.validation),
+    ],
+    ids=str,
+)
 def test_each_member_of_a_batch_has_its_own_event_with_derivatives(options):
     def both(p):
         solution = run(*p, **options)

@@ -51,6 +51,7 @@ def test_the_flow_is_right_whether_or_not_a_table_gives_way(theta, tau):
 
 @pytest.mark.parametrize("theta", [0.02, 0.25, 0.8, 0.99])
 @pytest.mark.parametrize("dt", [0.01, 1, 10])
+@pytest.mark.usefixtures("quick_compilation")
 def test_stable_at_any_step_from_plus_and_minus_one(theta, dt):
     equation = js.AllenCahn(eps=0.35, potential=js.Logarithmic(theta=theta))
     method, signs = js.Strang(reaction=js.ExactFlow()), np.sign(reference.rough(GRID.shape))

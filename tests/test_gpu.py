@@ -37,6 +37,7 @@ def test_auto_takes_the_transform_off_the_cpu(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.validation
 def test_the_benchmark_runs_with_only_jax_optax_and_xarray(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
         f"import sys; sys.modules |= dict.fromkeys({ABSENT})"

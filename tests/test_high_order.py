@@ -34,6 +34,7 @@ EQUATION = js.AllenCahn(eps=0.5)
     ],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
 def test_order(name, method, order, steps):
     potential, force = POTENTIALS[name]
     equation = js.AllenCahn(eps=0.5, potential=potential, mobility=2)
@@ -56,6 +57,7 @@ def test_phi_functions_and_their_slopes(dtype):
         assert_allclose(slopes[k - 1], np.array(slope, float), rtol=60 * np.finfo(dtype).eps)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_etdrk4_keeps_a_steady_state_that_strang_leaves():
     grid = js.Grid(32)
     steady = scipy.optimize.fsolve(
@@ -70,6 +72,7 @@ def test_etdrk4_keeps_a_steady_state_that_strang_leaves():
 
 
 @pytest.mark.parametrize("dt", [1.5, 5])
+@pytest.mark.usefixtures("quick_compilation")
 def test_an_unstable_etdrk4_step_sets_the_status(dt):
     with pytest.warns(js.JaxstrangWarning, match="BLOW_UP"):
         solution = js.solve(EQUATION, GRID, U0, [0, 60], dt=dt, method=js.ETDRK4())

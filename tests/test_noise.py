@@ -26,6 +26,7 @@ NOISY = js.AllenCahn(eps=0.8, noise=0.3)
         (js.CahnHilliard, js.ETDRK4(), 0.05),
     ],
 )
+@pytest.mark.usefixtures("quick_compilation")
 def test_each_mode_has_its_equilibrium_variance(kind, method, dt):
     grid, count = js.Grid(8, bounds=(0, 4), boundary="neumann"), 4000
     well = js.CustomPotential(lambda u: 1.5 * u**2 / 2, bounds=(-2, 2))

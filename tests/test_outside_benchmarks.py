@@ -24,7 +24,7 @@ from examples import (
 )
 from tests import reference
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.validation
 
 
 def test_pfhub_1b_has_the_converged_energies():

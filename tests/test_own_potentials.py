@@ -38,6 +38,7 @@ def test_a_lopsided_potential_keeps_its_bounds_and_dissipates(dt):
 
 
 @pytest.mark.parametrize("method", [js.Strang(reaction=js.PRRK()), js.Extrapolated(), js.ETDRK4()])
+@pytest.mark.usefixtures("quick_compilation")
 def test_every_method_takes_a_custom_potential(method):
     equation = js.AllenCahn(eps=0.3, potential=MOVED)
     final = js.solve(equation, GRID, 4 + 2 * U0, [0, 0.5], dt=0.005, method=method).final
@@ -101,6 +102,7 @@ THETA, THETA_C = 0.5 + 0.2 * np.sin(X), 1 + 0.1 * np.cos(X)
 @pytest.mark.parametrize(
     ("method", "error"), [(js.Strang(), 1e-5), (js.Extrapolated(order=4), 1e-9)]
 )
+@pytest.mark.usefixtures("quick_compilation")
 def test_temperature_fields(method, error):
     equation = js.AllenCahn(eps=0.4, potential=js.Logarithmic(theta=THETA, theta_c=THETA_C))
     exact = reference.method_of_lines(
@@ -125,6 +127,7 @@ def test_a_temperature_field_reacts_like_its_numbers_at_every_stiffness(dtype, e
         assert_allclose(js.step(equation, js.Grid(v.shape), v, tau), expected, atol=error, rtol=0)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_uniform_temperature_field_is_a_number_and_any_field_dissipates():
     number, uniform, varied = (
         js.AllenCahn(eps=0.4, potential=js.Logarithmic(theta=t)) for t in (0.3, 0.3 + 0 * X, THETA)

@@ -178,6 +178,7 @@ def test_the_fast_path_equals_the_plain_one(problem):
 
 
 @given(st.data(), SETUPS)
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_batch_equals_a_loop(data, setup):
     members = [data.draw(problems(st.just(setup))) for _ in range(3)]
     # They share a step, so each takes its own τ through its mobility.

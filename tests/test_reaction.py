@@ -92,6 +92,7 @@ def test_double_well_survives_a_huge_step(dtype):
 
 @pytest.mark.parametrize("tabulate", [True, False])
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
 def test_what_overshoots_the_logarithms_domain_has_no_derivative(tabulate):
     def final(push):
         potential = js.Logarithmic(theta=0.8)

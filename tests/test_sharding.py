@@ -48,7 +48,9 @@ STENCIL = js.Strang(diffusion="stencil")
         ((24, 9), ((4,), P("a"), EXPLICIT), 0.3, STENCIL, {}),
         ((5, 12), ((2, 2), P(None, ("b", "a")), AUTO), None, STENCIL, {}),
         ((6, 7, 4), ((2, 2), P("b", None, "a"), EXPLICIT), None, None, {"laplacian": "spectral"}),
-        ((6, 4, 5), ((2, 2), P(None, "a"), AUTO), 0.3, None, {}),
+        pytest.param(
+            (6, 4, 5), ((2, 2), P(None, "a"), AUTO), 0.3, None, {}, marks=pytest.mark.validation
+        ),
     ],
 )
 @pytest.mark.slow

@@ -70,6 +70,7 @@ def test_double_well_is_stable_at_any_step(dt, amplitude):
 @pytest.mark.parametrize("theta", [0.02, 0.25, 0.8, 0.99])
 @pytest.mark.parametrize("share_of_bound", [0.01, 1])
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
 def test_prrk_is_stable_up_to_the_theorems_bound(theta, share_of_bound):
     equation = js.AllenCahn(eps=0.3, potential=js.Logarithmic(theta=theta))
     dt, phase = share_of_bound / (3 * reference.A * (1 - theta)), reference.phase(theta)
@@ -79,6 +80,7 @@ def test_prrk_is_stable_up_to_the_theorems_bound(theta, share_of_bound):
 
 @pytest.mark.parametrize("potential", [js.DoubleWell(), js.Logarithmic(theta=0.25)])
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
 def test_modified_energy_is_within_order_tau_of_the_energy(potential):
     equation = js.AllenCahn(eps=0.3, potential=potential)
     energy = js.energy(equation, GRID, SMOOTH)
@@ -102,6 +104,7 @@ def test_modified_energy_is_the_papers_formula():
 
 @pytest.mark.parametrize("z", [-1, 0.6])
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
 def test_logarithmic_modified_potential_is_the_integral_of_the_map(z):
     expected, _ = scipy.integrate.quad(lambda s: (s - reference.prrk(s, 0.1, 0.25)) / 0.1, 0, z)
     equation = js.AllenCahn(eps=0, potential=js.Logarithmic(theta=0.25))
@@ -111,6 +114,7 @@ def test_logarithmic_modified_potential_is_the_integral_of_the_map(z):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
 def test_spectral_overshoot_is_clipped_to_the_logarithms_domain():
     grid = js.Grid(32, laplacian="spectral")
     equation = js.AllenCahn(eps=0.3, potential=js.Logarithmic(theta=0.05))
