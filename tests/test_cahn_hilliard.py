@@ -262,7 +262,7 @@ class Forgetful(js.Implicit):
     def _scheme(self, dynamics):
         scheme = super()._scheme(dynamics)
         attempt = scheme.attempt
-        scheme.attempt = lambda u, now, *rest: attempt(u, now._replace(instability=None), *rest)
+        scheme.attempt = lambda u, now, *rest: attempt(u, now._replace(solver_state=None), *rest)
         return scheme
 
 

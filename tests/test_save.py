@@ -151,7 +151,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("attribute", "value", "message"),
     [
-        ("jaxstrang_format", 3, "format 3.*Upgrade"),
+        ("jaxstrang_format", 4, "format 4.*Upgrade"),
         ("jaxstrang_format", None, "not written by jaxstrang"),
         ("method", '{"type": "print"}', "damaged"),
         ("grid", '{"type": "Grid", "shape": [5, 4]}', "damaged"),
