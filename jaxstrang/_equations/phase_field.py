@@ -14,11 +14,11 @@ from jaxstrang._equations.protocol import Equation, discretise
 from jaxstrang._model.component import in_cell_units
 from jaxstrang._model.kinetics import Kinetics
 from jaxstrang._model.model import Model, NotOffered
-from jaxstrang._model.source import trace_source
 from jaxstrang._potentials.protocol import Pointwise, Potential, as_bulk
 from jaxstrang._space import walls
-from jaxstrang._space.grid import Grid, as_field
+from jaxstrang._space.grid import Grid, as_field, shaped_like
 from jaxstrang._space.operators import Operator
+from jaxstrang._tracing.clock import FunctionOfTime, trace_in_time
 from jaxstrang._tracing.functions import as_partial
 
 
@@ -52,7 +52,7 @@ class PhaseField(Equation):
         kinetics = self._kinetics(grid, dtype, bulk)
         for wall in walls.dirichlet_axes(grid).values():
             bulk.admits(f"{wall}", np.abs([wall.low, wall.high]).max())
-        source = None if self.source is None else trace_source(self.source, grid, dtype)
+        source = None if self.source is None else _trace_source(self.source, grid, dtype)
         bulk, unit = bulk.in_own_units()
         kinetics = replaced(kinetics, mobility=kinetics.mobility * unit)
         kappa = self.eps, self.eps / unit
@@ -90,3 +90,12 @@ def _bulk_on(grid: Grid, potential: Potential, dtype: np.dtype) -> Pointwise:
         return as_field(name, value, grid)
 
     return as_bulk(potential, dtype, as_parameter_field)
+
+
+def _trace_source(source: Callable[..., ArrayLike], grid: Grid, dtype: np.dtype) -> FunctionOfTime:
+    position = [shaped_like(grid, grid.shape, dtype)] * grid.ndim
+    traced = trace_in_time("source", ", ".join("txyz"[: grid.ndim + 1]), source, dtype, *position)
+    result = traced.function.program.result
+    if getattr(result, "shape", None) not in ((), grid.shape) or result.dtype.kind == "c":
+        raise ValueError(f"source must give reals of shape () or {grid.shape}, got {result}.")
+    return traced

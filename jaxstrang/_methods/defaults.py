@@ -7,9 +7,7 @@ from jaxstrang._methods.implicit import Implicit
 from jaxstrang._methods.protocol import Method
 from jaxstrang._methods.strang import Strang
 
-_BY_NAME: dict[str, Method] = {
-    type(method).__name__: method for method in (Strang(), Extrapolated(), ETDRK4(), Implicit())
-}
+_BY_NAME = {type(x).__name__: x for x in (Strang(), Extrapolated(), ETDRK4(), Implicit())}
 
 
 def method_for(equation: Equation, given: Method | None, *, adaptive: bool) -> Method:

@@ -137,9 +137,8 @@ class _Implicit(Scheme):
     def retake(
         self, trial: Attempt, accepted: Bool, u: State, now: Moment, dt: jax.Array, tol: Tol
     ) -> State:
-        corrections = jax.tree.map(
-            lambda x: saved_for_reverse(jnp.where(accepted, x, 0)), trial.record.corrections
-        )
+        found = trial.record.corrections
+        corrections = jax.tree.map(lambda x: saved_for_reverse(jnp.where(accepted, x, 0)), found)
         # Derivatives start from the predictor too, so they need shrink their residual only as much.
         floor = 20 * _ROUND_OFF[dt.dtype.name]
         relative = floor if tol is None else jnp.clip(tol / 10, floor, 1e-4)

@@ -1,7 +1,5 @@
 """Estimates of the Jacobian J of a model's rate: how fast disturbances of a state decay or grow."""
 
-from typing import cast
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -24,11 +22,11 @@ _POWER_ITERATIONS = 5
 
 def responses(model: Model, t: Time, u: State, probe: State) -> list[tuple[State, State]]:
     """For each field j in turn, −∂g/∂uⱼ and −∂rates/∂uⱼ applied to that field of a probe."""
-    fields, tree = jax.tree.leaves(u), cast(PyTree, jax.tree.structure(u))
+    fields, tree = jax.tree.flatten(u)
 
     def response(j: int, direction: jax.Array) -> tuple[State, State]:
         def terms(field: jax.Array) -> tuple[State, State]:
-            v = tree.unflatten([*fields[:j], field, *fields[j + 1 :]])
+            v = jax.tree.unflatten(tree, [*fields[:j], field, *fields[j + 1 :]])
             rates = model.each(lambda _, x, r: 0 * x if r is None else r, u, model.rates_at(t, v))
             return model.bulk.force(v), rates
 
@@ -37,15 +35,14 @@ def responses(model: Model, t: Time, u: State, probe: State) -> list[tuple[State
     return [response(*item) for item in enumerate(jax.tree.leaves(probe))]
 
 
-def row_sums(model: Model, t: Time, u: State) -> tuple[State, State]:
+def row_sums(model: Model, t: Time, u: State) -> list[State]:
     """The curvature ∂²F/∂uᵢ² and the damping −∂ratesᵢ/∂uᵢ, as one field is raised everywhere.
 
     Gradient terms do not show in them, nor what the fields do to each other.
     """
     each = responses(model, t, u, jax.tree.map(jnp.ones_like, u))
     own = ([jax.tree.leaves(pair[k])[i] for i, pair in enumerate(each)] for k in (0, 1))
-    curvatures, dampings = (jax.tree.unflatten(jax.tree.structure(u), x) for x in own)
-    return curvatures, dampings
+    return [jax.tree.unflatten(jax.tree.structure(u), x) for x in own]
 
 
 def nonlinear_damping(model: Model, t: Time, u: State) -> State:
@@ -53,7 +50,7 @@ def nonlinear_damping(model: Model, t: Time, u: State) -> State:
 
     def of_field(x: Component, u: jax.Array, curvature: jax.Array, damping: jax.Array) -> jax.Array:
         if isinstance(kinetics := x.kinetics, Transport):
-            rate = _damping_by_transport(model, x, u, curvature)
+            rate = _of_transport(model, x, u, curvature)
         else:
             if isinstance(kinetics, Multiplier):
                 force = model.bulk.force(u) + kinetics.force_on_mean(x.gradient, u)
@@ -84,10 +81,8 @@ def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
     return _by_power_iteration(model, t, u, jnp.fmin(4 * dt, 2 / jnp.maximum(highest, 0)))
 
 
-def _damping_by_transport(
-    model: Model, component: Component, u: jax.Array, curvature: jax.Array
-) -> jax.Array:
-    """The largest G (|F″| − K) over the modes: what N does to the one that L protects least."""
+def _of_transport(model: Model, component: Component, u: State, curvature: State) -> jax.Array:
+    """The damping G (|F″| − K) of the mode that L protects least from N."""
     kinetics = component.kinetics
 
     def worst(curvature: jax.Array) -> jax.Array:

@@ -101,11 +101,9 @@ class VariableTransport(Transport):
     def relative_mobility(self, u: jax.Array) -> jax.Array:
         return mobility_at(self.function, u) * (1 / lax.stop_gradient(self.largest))
 
-    def increment(
-        self, gradient: Gradient, u: jax.Array, force: jax.Array, dt: jax.Array
-    ) -> jax.Array:
+    def increment(self, gradient: Gradient, u: jax.Array, g: jax.Array, dt: jax.Array) -> jax.Array:
         """The whole change dt ∇·(M ∇μ)."""
-        divergence = weighted_laplacian(self.grid, self.relative_mobility(u), gradient(u) - force)
+        divergence = weighted_laplacian(self.grid, self.relative_mobility(u), gradient(u) - g)
         return dt * lax.stop_gradient(self.mobility) * divergence
 
 

@@ -33,7 +33,8 @@ class Linear:
     """The operator L and its flow S_L. They act on the `offset` of a `state` from the lifting."""
 
     def __init__(self, model: Model, diffusion: str = "auto") -> None:
-        self._diffusion, self._each = diffusion, functools.partial(_each, model.linear_part())
+        self._diffusion, parts = diffusion, model.linear_part()
+        self._each = lambda function: functools.partial(jax.tree.map, function, parts)
         self.nodes = Basis(lambda v: v, lambda v: v, self._each(lambda _, flow, v: flow(v)))
         self.modes = Basis(
             self._each(lambda part, v: to_modes(part.grid, v)),
@@ -57,7 +58,3 @@ class Linear:
         """Whether no field's flow needs the transform."""
         answers = self._each(lambda _, flow: flow.takes_stencil())(flow)
         return all_of(jax.tree.leaves(answers))
-
-
-def _each(parts: PyTree, function: Callable[..., object]) -> Callable[..., PyTree]:
-    return functools.partial(jax.tree.map, function, parts)

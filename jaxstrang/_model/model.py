@@ -16,10 +16,9 @@ from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.vectors import all_of
 from jaxstrang._model.component import Component
 from jaxstrang._model.kinetics import Multiplier
-from jaxstrang._model.source import source_at
 from jaxstrang._potentials.protocol import Bulk, Pointwise
 from jaxstrang._space import walls
-from jaxstrang._space.grid import Grid, mean
+from jaxstrang._space.grid import Grid, coordinates, mean
 from jaxstrang._space.modes import to_modes
 from jaxstrang._tracing.clock import FunctionOfTime, Time
 from jaxstrang._tracing.programs import with_quick_sums
@@ -65,7 +64,10 @@ class Model:
         return self.each(lambda x, *fields: x.nonlinear_modes(stabiliser, dt, *fields), u, *terms)
 
     def source_at(self, t: Time) -> State | None:
-        return None if self.source is None else source_at(self.source, self.grid, t)
+        if self.source is None:
+            return None
+        position = coordinates(self.grid, dtype := t.origin.dtype)
+        return jnp.zeros_like(position[0]) + jnp.asarray(self.source(t, *position)).astype(dtype)
 
     def rates_at(self, t: Time, u: State) -> State:
         """The value of rates(t, u), with None for a field that has none."""

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxstrang._base import Number, PyTree, State
+from jaxstrang._base import PyTree, State
 from jaxstrang._model.component import Component
 from jaxstrang._model.jacobian import responses
 from jaxstrang._model.kinetics import Multiplier, Transport
@@ -26,16 +26,15 @@ def noise_adder(
     over dt. Here a = G (K + c) + d, where c bounds the curvature below and d the rates' damping.
     """
 
-    def amplitudes(x: Component, curvature: Number, damping: Number) -> Modes | None:
+    def amplitudes(x: Component, curvature: PyTree, damping: PyTree) -> Modes | None:
         if x.noise is None:
             return None
+        if jnp.ndim(curvature):  # Each member of a stack has its own.
+            return jax.vmap(partial(amplitudes, x))(curvature, damping)
         decay = dt * x.kinetics.eigenvalues() * (x.gradient.eigenvalues() + curvature)
         size = x.noise * jnp.sqrt(dt) * jnp.sqrt(variance_factor(decay + dt * damping))
         k = jnp.sqrt(squared_wavenumbers(x.grid, dt.dtype))
         return size * k if isinstance(x.kinetics, Transport) else size
-
-    def of_members(x: Component, *bounds: jax.Array) -> Modes | None:
-        return (jax.vmap if x.stack else lambda f: f)(partial(amplitudes, x))(*bounds)
 
     constant = None
     if isinstance(model.bulk, Pointwise):  # Its least curvature is known without a state.
@@ -45,7 +44,7 @@ def noise_adder(
         count = sum(x.noise is not None for x in model.fields)
         keys, sizes = iter(jax.random.split(key, count) if count > 1 else [key]), constant
         if sizes is None:
-            sizes = model.each(of_members, *_lower_bounds(model, t, u))
+            sizes = model.each(amplitudes, *_lower_bounds(model, t, u))
 
         def of_field(x: Component, u: jax.Array, size: Modes | None) -> jax.Array:
             if size is None:

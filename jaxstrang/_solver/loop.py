@@ -18,7 +18,7 @@ from jaxstrang._numerics.batching import batch_any, batch_max, when
 from jaxstrang._numerics.checkpoint import Stream, checkpointed_while, stacked, written
 from jaxstrang._numerics.derivatives import nan_unless, sparse_jvp
 from jaxstrang._solver.adaptive import AdaptiveSteps
-from jaxstrang._solver.control import Controller, Health, Position
+from jaxstrang._solver.control import Health, Position
 from jaxstrang._solver.events import Event, EventController
 from jaxstrang._solver.fixed import FixedSteps
 from jaxstrang._solver.problem import Problem
@@ -148,9 +148,8 @@ class _Loop:
         self.slots = run.schedule.field_slots, run.schedule.observed_slots
         self.counts = run.schedule.field_count, run.schedule.observed_count
         steps = run.control.controller(run.problem, run.schedule, differentiable)
-        self.controller: Controller | EventController = (
-            steps if run.until is None else EventController(run.until, steps, run.problem.u)
-        )
+        until, u = run.until, run.problem.u
+        self.controller = steps if until is None else EventController(until, steps, u)
 
     def blank(self) -> _Values:
         shapes = self.run.observe.program.result if self.run.observe else None
