@@ -291,14 +291,8 @@ COVERING = {
         "nonlocal-conserved-noisy",  # The secant
         "reacting",  # Runge-Kutta steps
     ],
-    # Every method, each kind of wall, a flux, a mean over the grid, noise and a stack.
-    "sharding": [
-        "extrapolated",
-        "driven-etdrk4",
-        "degenerate",
-        "nonlocal-conserved-noisy",
-        "reacting",
-    ],
+    # Each kind of wall, a mean over the grid, noise and a stack.
+    "sharding": ["extrapolated", "driven-etdrk4", "nonlocal-conserved-noisy", "reacting"],
     # Each class of equation, and each potential that has units.
     "units": ["logarithmic-table", "driven-etdrk4", "degenerate", "reacting"],
     # Those that read the time.
@@ -308,9 +302,9 @@ COVERING = {
     # Each class of equation that warns of its interface.
     "warnings": ["double-well", "spinodal"],
 }
-# And those that `make validate` adds: operators, an event, and a system with a conserved field.
+# And those that `make validate` adds: a flux, operators, an event, and a system with a conserved field.
 VALIDATING = {
-    "sharding": ["cooled-kernel-event", "alloy"],
+    "sharding": ["degenerate", "cooled-kernel-event", "alloy"],
     "units": ["nonlocal-conserved-noisy", "cooled-kernel-event", "alloy"],
 }
 

@@ -30,7 +30,7 @@ def rms(u):
     return float(np.sqrt(np.mean(u**2)))
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize(
     "laplacian", ["finite_difference", pytest.param("spectral", marks=pytest.mark.validation)]
@@ -81,7 +81,7 @@ def test_a_deep_quench_from_the_bounds_keeps_them_and_the_mean(mobility):
         assert (np.diff(js.energy(equation, grid, run.us)) < 0).all()
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize("theta", [0.15, 0.4])
 def test_two_phases_come_to_rest_at_the_common_tangent(theta):
     equation = js.CahnHilliard(eps=1.5, potential=js.Logarithmic(theta=theta))
@@ -184,7 +184,7 @@ def test_derivatives_under_tol_in_a_batch_are_those_of_the_equation():
         assert_allclose(jax.jit(jax.vmap(transform(ours)))(points), expected, atol=2e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_float32_keeps_the_bounds_and_the_mean():
     u0 = np.float32(reference.rough(SQUARE.shape, 0.3) + 0.2)
     equation = js.CahnHilliard(eps=1, potential=js.Logarithmic(theta=0.3))
@@ -196,7 +196,7 @@ def test_float32_keeps_the_bounds_and_the_mean():
     assert rms(np.float64(single) - double) < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_varying_mobility_on_two_split_axes():
     grid = js.Grid((4, 3, 6), bounds=(0, 4), boundary="neumann", laplacian="spectral")

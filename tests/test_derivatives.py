@@ -65,6 +65,7 @@ def test_gradient_and_hessian_with_the_compiler_that_users_have(quick_compilatio
     assert_close(hessian, differences(lambda p: both(p)[1], POINT))
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("path", ["stencil-table", "fft-newton"])
 def test_parameter_derivatives_of_a_field_that_holds_ones(path):
     run = jax.jit(outputs(path, u0=np.where(U0 == 0, -1, np.sign(U0)), ts=(0, 0.02, 0.1)))
@@ -83,6 +84,7 @@ def one_value(point, ts=(0, 0.06), **options):
     return js.solve(equation, GRID, U0, ts, dt=DT, method=method, **options).final @ WEIGHTS
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(
     "nesting",
     [
@@ -127,6 +129,7 @@ def double_well(eps, u0=U0, ts=(0, 0.1), **options):
     return js.solve(js.AllenCahn(eps=eps), GRID, u0, ts, dt=DT, **options).final @ WEIGHTS
 
 
+@pytest.mark.validation
 def test_gradient_through_many_legs_with_traced_and_batched_times():
     def run(eps, end):
         return double_well(eps, ts=jnp.linspace(0, end, 3))
@@ -163,6 +166,7 @@ def test_a_run_that_takes_no_step_still_has_nan_derivatives():
     assert np.isnan(jax.jit(jax.hessian(run))(0.2, -1.0))
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize(("shape", "traced"), [((256, 256), False), ((32, 32, 32), True)])
 def test_gradient_of_ten_thousand_steps_holds_few_fields(shape, traced):
     grid = js.Grid(shape)

@@ -66,6 +66,7 @@ def test_a_tolerance_below_round_off_sets_the_status():
         assert np.isnan(react(VALUES, 0.1, 0.25, tol=1e-20).final).all()
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("tabulate", [True, False])
 @pytest.mark.usefixtures("quick_compilation")
 def test_derivatives_hold_at_the_equilibria_and_at_one(tabulate):

@@ -52,7 +52,7 @@ def test_a_field_follows_the_path_of_the_equation_for_one(kind, operator, method
     assert_allclose(mu, js.chemical_potential(one, GRID, expected), rtol=0, atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_coupled_fields_reach_the_gaussian_equilibrium_of_their_energy():
     # Unlike mobilities at one temperature, a conserved field, an operator and a stack.
     temperature, count, apart, eye = 20.0, 8192, 1e3, np.eye(6)
@@ -115,7 +115,7 @@ def test_a_faint_pattern_grows_on_time_however_negative_the_operator_is(conserve
     assert_allclose(got["u"], exact, rtol=0, atol=0.02 * abs(exact).max())
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_stiff_terms_do_not_starve_the_soft_modes_of_noise():
     def density(u):
         volume = u["volume"] ** 2 / 2 + 25 * u["volume"].mean() ** 2
@@ -131,7 +131,7 @@ def test_stiff_terms_do_not_starve_the_soft_modes_of_noise():
     assert_allclose(np.var([*soft, *u["unlike"]], 1), [0.5, 0.5, 0.5, 0.5, 0.01], rtol=0.07)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @quickly_compiled
 def test_a_path_has_gradients_and_is_the_same_when_split():
     def run(p, grid=GRID):

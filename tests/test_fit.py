@@ -112,7 +112,7 @@ def test_intervals_cover_the_truth_at_their_rate(compilations):
 
 @pytest.mark.parametrize("eps", [1e-3, 1])
 @pytest.mark.parametrize("bounds", [None, {"eps": POSITIVE, "theta": (0, 1)}])
-@pytest.mark.slow
+@pytest.mark.validation
 def test_no_scaling_is_needed(eps, bounds):
     grid = js.Grid(48, bounds=(0, 40 * eps))
     data = snapshots({"eps": eps, "theta": 0.3}, grid)
@@ -123,7 +123,7 @@ def test_no_scaling_is_needed(eps, bounds):
     assert_allclose(list(result.params.values()), [eps, 0.3], rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_float32_converges_too():
     truth = {"eps": 0.15, "theta": 0.4}
     data = np.asarray(snapshots(truth)) + noise((4, 48), 0.01)
@@ -185,7 +185,7 @@ def test_several_experiments_with_an_energy_curve():
 
 
 @pytest.mark.parametrize(("optimizer", "error"), [(None, 1e-3), (optax.adam(0.03), 0.02)])
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_whole_field_can_be_the_unknown(optimizer, error):
     def model(params):
         return js.solve(js.AllenCahn(eps=0.15), GRID, params["u0"], [0, 0.5], dt=0.1).final

@@ -84,7 +84,7 @@ def test_measures_are_differentiable_and_pass_nan_on(measure):
 
 
 @pytest.mark.parametrize("kind", [AUTO, EXPLICIT])
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_users_own_problem_can_be_sharded(kind):
     def run(placed):
         grid = js.Grid(

@@ -17,7 +17,7 @@ U0, KEY = reference.rough(GRID.shape, 0.9), jax.random.key(0)
 NOISY = js.AllenCahn(eps=0.8, noise=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.parametrize(
     ("kind", "method", "dt"),
     [
@@ -53,7 +53,7 @@ def test_a_path_depends_on_the_key_and_the_step_alone():
     assert abs(run([0.75, 0.95, 1.28]) - whole).max() > 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_path_has_gradients_and_is_the_same_when_split_or_swept():
     def run(p, seed=0, grid=GRID):

@@ -29,6 +29,7 @@ def test_a_custom_double_well_is_the_double_well_inside_its_bounds_and_out(dt, a
     )
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("dt", [0.1, 3])
 def test_a_lopsided_potential_keeps_its_bounds_and_dissipates(dt):
     potential = js.CustomPotential(
@@ -45,6 +46,7 @@ def test_every_method_takes_a_custom_potential(method):
     assert_allclose((final - 4) / 2, reference.method_of_lines(GRID, U0, 0.3, 0.5), atol=1e-4)
 
 
+@pytest.mark.validation
 @pytest.mark.usefixtures("quick_compilation")
 def test_gradients_hold_when_the_table_reaches_outside_the_functions_domain():
     def run(theta, custom):
@@ -138,6 +140,7 @@ def test_a_uniform_temperature_field_is_a_number_and_any_field_dissipates():
     assert_bounded_and_dissipative(varied, GRID, U0, 0.1, 1)
 
 
+@pytest.mark.validation
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_temperature_map_is_recovered():
     def model(params):

@@ -177,6 +177,7 @@ def test_the_fast_path_equals_the_plain_one(problem):
     assert_same(problem.solve().us, plain.us, problem)
 
 
+@pytest.mark.validation
 @given(st.data(), SETUPS)
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_batch_equals_a_loop(data, setup):

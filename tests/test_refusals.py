@@ -191,7 +191,7 @@ for request in [
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces this limit.")
-@pytest.mark.slow
+@pytest.mark.validation
 def test_under_a_memory_cap_what_cannot_fit_is_refused_and_the_rest_runs():
     lines = subprocess.check_output([sys.executable, "-c", UNDER_A_CAP], text=True).splitlines()
     assert [("3.0 GiB, and there is room for 2.0 GiB" in line) for line in lines[:7]] == [True] * 7

@@ -37,6 +37,7 @@ def by_quadrature(force, starts, breaks):
     )
 
 
+@pytest.mark.validation
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_kink_in_the_potential_or_in_its_force(power):
     def run(p):

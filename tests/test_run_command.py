@@ -172,7 +172,7 @@ def test_a_second_run_with_other_numbers_compiles_nothing(tmp_path):
     assert programs_after("--theta 0.4 --eps 0.7 --end 3 --dt 0.02 --seed 4 --mean 0.1") == first
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_killed_run_resumes_to_the_same_field(tmp_path):
     command = [*SMALL, "--snapshots", "40"]
     with subprocess.Popen(

@@ -45,7 +45,9 @@ STENCIL = js.Strang(diffusion="stencil")
 @pytest.mark.parametrize(
     ("shape", "split", "theta", "method", "options"),
     [
-        ((24, 9), ((4,), P("a"), EXPLICIT), 0.3, STENCIL, {}),
+        pytest.param(
+            (24, 9), ((4,), P("a"), EXPLICIT), 0.3, STENCIL, {}, marks=pytest.mark.validation
+        ),
         ((5, 12), ((2, 2), P(None, ("b", "a")), AUTO), None, STENCIL, {}),
         ((6, 7, 4), ((2, 2), P("b", None, "a"), EXPLICIT), None, None, {"laplacian": "spectral"}),
         pytest.param(
@@ -108,7 +110,7 @@ def test_every_method_keeps_an_explicit_sharding_outside_any_mesh(method):
     assert [x.sharding.spec for x in jax.eval_shape(fields, 1.0)] == [P("a", None)] * 4
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_memory_per_device_falls_with_their_number():
     def bytes_per_device(devices):
         grid = js.Grid((512, 256), sharding=sharding((devices,), P("a")))

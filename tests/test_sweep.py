@@ -148,7 +148,7 @@ js.sweep(run, {"theta": [0.5]}, store=sys.argv[1])
 """
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_another_process_knows_the_same_program(tmp_path):
     command = [sys.executable, "-c", STORED_SOLVE, str(tmp_path)]
     for _ in range(2):

@@ -49,7 +49,7 @@ def test_every_method_keeps_its_order_through_the_critical_point(kind, method, o
     assert_allclose(reference.orders(errors), order, atol=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_a_schedule_is_differentiable_under_tol():
     def run(pace):
         return js.solve(cooling(pace=pace), GRID, U0, [0, 1], tol=1e-8, method=js.Implicit()).final[
@@ -101,7 +101,7 @@ def test_a_schedule_that_leaves_the_range_is_refused_or_sets_the_status():
         js.solve(lambda: js.AllenCahn(eps=1), GRID, U0, [0, 1], dt=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.validation
 def test_adaptive_steps_do_not_pass_over_a_pulse_in_a_mixture_at_rest():
     def pulse(t):
         return jnp.exp(-((t - 337) ** 2))

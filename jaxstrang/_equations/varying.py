@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 
 from jaxstrang._base import Array, PyTree, checks
 from jaxstrang._equations.protocol import Equation, discretise
@@ -37,4 +38,8 @@ def model_of_time(equation: Scheduled, grid: Grid, samples: list[Model]) -> Mode
         return model, jnp.asarray(valid)
 
     function = trace_in_time("equation", "t", at, dtype)
-    return ModelOfTime(samples[:1]) if function.is_steady else ModelOfTime(samples, function)
+    if function.is_steady:
+        return ModelOfTime(samples[:1])
+    # A derivative may be infinite at an end. Known numbers stay known, for the checks.
+    samples = jax.tree.map(lambda x: stop_gradient(x) if checks.is_traced(x) else x, samples)
+    return ModelOfTime(samples, function)

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Self
 
-from jax import lax
-
 from jaxstrang._base import Bool, State, T
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._model.model import Model
@@ -57,5 +55,4 @@ class ModelOfTime:
         first = self.first.starting_from(u)
         if self.function is None:
             return replaced(self, samples=[first])
-        start = None if first is self.first else u
-        return replaced(self, samples=lax.stop_gradient(self.samples), start=start)
+        return self if first is self.first else replaced(self, start=u)
