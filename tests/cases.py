@@ -302,7 +302,7 @@ COVERING = {
     # Each class of equation that warns of its interface.
     "warnings": ["double-well", "spinodal"],
 }
-# And those that `make validate` adds: a flux, operators, an event, and a system with a conserved field.
+# And those that `make validate` adds: a flux, operators, an event, and a conserved system.
 VALIDATING = {
     "sharding": ["degenerate", "cooled-kernel-event", "alloy"],
     "units": ["nonlocal-conserved-noisy", "cooled-kernel-event", "alloy"],
