@@ -29,12 +29,16 @@ def pytree(*static: str, **options: bool) -> Callable[[type[T]], type[T]]:
         fields = [f for f in dataclasses.fields(cls) if f.name not in static]
         children, optional = [f.name for f in fields], [f for f in fields if "absent" in f.metadata]
 
-        def flatten(self: T) -> tuple[list[tuple[Hashable, object]], tuple[Hashable, ...]]:
-            absent = tuple(f.name for f in optional if is_absent(f, getattr(self, f.name)))
-            present = (name for name in children if name not in absent)
-            keyed = ((jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in present)
+        def flatten(self: T) -> tuple[list[object], tuple[Any, ...]]:
+            absent = tuple([f.name for f in optional if is_absent(f, getattr(self, f.name))])
+            values = [getattr(self, name) for name in children if name not in absent]
             # The class is part of the key, or jit may confuse two with equal fields.
-            return list(keyed), (cls, absent, *(getattr(self, name) for name in static))
+            return values, (cls, absent, *[getattr(self, name) for name in static])
+
+        def with_keys(self: T) -> tuple[list[tuple[Hashable, object]], tuple[Any, ...]]:
+            values, key = flatten(self)
+            names = (jax.tree_util.GetAttrKey(name) for name in children if name not in key[1])
+            return list(zip(names, values, strict=True)), key
 
         def unflatten(key: tuple[Any, ...], values: Iterable[object]) -> T:
             # No checks here: JAX rebuilds trees with placeholders and batches as leaves.
@@ -43,7 +47,7 @@ def pytree(*static: str, **options: bool) -> Callable[[type[T]], type[T]]:
             assign(self, **dict(zip(names, [*key[2:], *values], strict=True)))
             return self
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
         return cls
 
     return register

@@ -61,6 +61,9 @@ class PRRK(Reaction):
         return v + (first + second) / 2
 
 
+_DEFAULTS = ExactFlow(), PRRK()  # Made once: their checks are a part of every short call.
+
+
 def reaction_for(bulk: Pointwise, asked: Reaction | None) -> Reaction:
     """The reaction that a method asks for, or else the potential's default."""
-    return asked or (PRRK() if bulk.defaults_to_prrk else ExactFlow())
+    return asked or _DEFAULTS[bulk.defaults_to_prrk]
