@@ -70,6 +70,24 @@ def pytest_runtest_teardown(item, nextitem):
         jax.clear_caches()  # A process has room for only a few hundred programs.
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _extrema_keep_nan():
+    """The maximum of a large JAX array drops NaN, and a failed run would pass `max() < tol`."""
+
+    def guarded(method):
+        def extremum(self, *arguments, **options):
+            if self.size >= 4096 and self.is_fully_addressable and "where" not in options:
+                assert not np.isnan(self).any(), "An extremum is taken of an array that holds NaN."
+            return method(self, *arguments, **options)
+
+        return extremum
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("max", "min"):
+            patch.setattr(kind := type(jnp.zeros(0)), name, guarded(getattr(kind, name)))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace, request, tmp_path, monkeypatch):
     if isinstance(request.node, pytest.DoctestItem):

@@ -14,7 +14,7 @@ from jaxstrang._base import Arrays, Bool, PyTree, checks
 from jaxstrang._base.pytree import replaced
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space import laplacian as modal, walls
-from jaxstrang._space.flux import derivative
+from jaxstrang._space.flux import derivative, wall_correction
 from jaxstrang._space.grid import Grid, as_field, axes_of, for_each_field, in_cells, jit_on_grid
 from jaxstrang._space.modes import Modes
 from jaxstrang._space.operators import Operator, lifting_factors, spectrum
@@ -43,7 +43,7 @@ def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
 def divergence(grid: Grid, components: Sequence[ArrayLike]) -> jax.Array:
     """∇·F. Nothing crosses a Neumann wall, so in a periodic or Neumann box it sums to zero.
 
-    It is minus the transpose of `gradient`. So at a Dirichlet wall ∂F/∂n is taken to be 0.
+    There it is minus the transpose of `gradient`. At a Dirichlet wall F is extrapolated.
 
     Args:
         grid: The grid that F is on.
@@ -81,7 +81,7 @@ def laplacian(grid: Grid, u: ArrayLike) -> jax.Array:
 def apply(grid: Grid, operator: Operator, u: ArrayLike) -> jax.Array:
     """A u. With `Symbol(lambda k2: 1 / k2)` that is the φ for which −Δφ = u.
 
-    The values on Dirichlet walls apply to u. For an inverse such as 1/k², which is not finite at 0,
+    The values on Dirichlet walls apply to u. For an inverse such as 1/k², guarded at 0 or not,
     they apply to the result. Without such walls, that φ has no mean and ignores the mean of u.
 
     Args:
@@ -97,7 +97,7 @@ def apply(grid: Grid, operator: Operator, u: ArrayLike) -> jax.Array:
     """
     field = as_field("u", u, grid, leading_axes=True)
     symbol, valid = spectrum(operator, grid, field.dtype)
-    factors = lifting_factors(operator, field.dtype) if walls.dirichlet_axes(grid) else (0.0, 0.0)
+    factors = lifting_factors(operator, grid, field.dtype) if walls.dirichlet_axes(grid) else (0, 0)
     return _apply(grid, symbol, valid, factors, field)
 
 
@@ -115,7 +115,9 @@ def _divergence(grid: Grid, components: list[jax.Array]) -> jax.Array:
     dual = replaced(grid, boundary=tuple(axis.derivative_boundary for axis in axes_of(grid)))
 
     def of_field(parts: list[jax.Array]) -> jax.Array:
-        return modal.total([derivative(dual, axis, parts[axis.index]) for axis in axes_of(dual)])
+        terms = [derivative(dual, axis, parts[axis.index]) for axis in axes_of(dual)]
+        held = (x for x in axes_of(dual) if x.index in walls.dirichlet_axes(grid) and x.size > 2)
+        return modal.total([*terms, *(wall_correction(dual, x, parts[x.index]) for x in held)])
 
     return for_each_field(of_field, grid, components)
 

@@ -79,7 +79,9 @@ def interface_area(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -
 def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
     """2π Σ S(k) / Σ |k| S(k), summed over every mode of u less its mean, where S is its power.
 
-    For stripes this is their wavelength. It is infinite for a uniform field.
+    For a sinusoid this is its wavelength. Sharp edges add short waves, so sharp stripes measure
+    less than theirs, and less on a finer grid; 2V/`interface_area` gives it in a box of volume V.
+    It is infinite for a uniform field.
 
     Args:
         grid: The grid that `u` is on.

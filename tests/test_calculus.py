@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import PartitionSpec as P
@@ -75,3 +76,29 @@ def test_bad_input_is_refused_by_name():
         calculus.divergence(BOX, [U, U[0], U])
     with pytest.raises(TypeError, match=r"operator must be like js\.Symbol"):
         calculus.apply(BOX, lambda k2: k2, U)
+
+
+@pytest.mark.parametrize(
+    "symbol", [lambda k2: jnp.where(k2 > 0, 1 / k2, 0), lambda k2: 1 / (k2 + 1e-12)]
+)
+def test_poissons_equation_keeps_its_walls_if_its_symbol_is_guarded(symbol):
+    grid = js.Grid(64, bounds=(0, 2), boundary=js.Dirichlet(-1, 3))
+    (x,) = grid.coords()
+    phi = js.calculus.apply(grid, js.Symbol(symbol), 2 * jnp.ones(64))
+    assert_allclose(phi, -1 + 2 * x + x * (2 - x), rtol=0, atol=grid.spacing[0] ** 2)
+
+
+@pytest.mark.parametrize(("laplacian", "error"), [("finite_difference", 0.02), ("spectral", 1e-10)])
+def test_divergence_takes_a_flux_with_a_slope_at_dirichlet_walls(laplacian, error):
+    walls = ["periodic", js.Dirichlet(0, 1)]
+    grid = js.Grid((2, 48), bounds=(0, 2), boundary=walls, laplacian=laplacian)
+    y = grid.coords()[1]
+    found = js.calculus.divergence(grid, [0 * y, y**2 + y + jnp.cos(np.pi * y)])
+    assert_allclose(found, 2 * y + 1 - np.pi * jnp.sin(np.pi * y), rtol=0, atol=error)
+
+
+@pytest.mark.parametrize("laplacian", ["finite_difference", "spectral"])
+def test_the_divergence_of_a_gradient_grows_nothing_between_dirichlet_walls(laplacian):
+    grid = js.Grid(24, bounds=(0, 24), boundary=js.Dirichlet(0, 0), laplacian=laplacian)
+    matrix = js.calculus.divergence(grid, js.calculus.gradient(grid, np.eye(24)))
+    assert np.linalg.eigvals(matrix).real.max() < 1e-12

@@ -119,3 +119,33 @@ def test_a_function_that_stays_at_zero_stops_the_run_when_it_gets_there():
     expected = jax.jvp(lambda level: arrival(1, level), (0.48,), (1.0,))
     assert_allclose(jax.jvp(end, (0.48,), (1.0,)), expected, rtol=1e-12)
     assert_allclose(end(0.48, count=True), expected[0], rtol=1e-12)
+
+
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.parametrize("form", [lambda x: x, lambda x: jnp.where(x > 0, 1.0, -1.0)])
+def test_a_run_that_goes_on_from_its_event_does_not_find_it_again(form):
+    def run(u0, start, level):
+        def until(t, u):
+            return form(u[0] - level)
+
+        return js.solve(js.AllenCahn(eps=1.0), js.Grid(1), u0, [start, 4], dt=0.125, until=until)
+
+    for level in np.linspace(0.2, 0.9, 12):
+        first = run([0.1], 0.0, level)
+        assert first.stopped
+        assert not run(first.final, float(first.ts[-1]), level).stopped
+        assert run(first.final - 1e-12, float(first.ts[-1]), level).stopped
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
+def test_a_run_that_is_invalid_from_the_start_has_nan_derivatives_in_its_event():
+    def outputs(level):
+        def until(t, u):
+            return u[0] - level
+
+        u0 = jnp.full(1, jnp.nan) + 0 * jax.lax.stop_gradient(level)
+        run = js.solve(js.AllenCahn(eps=1.0), js.Grid(1), u0, [0, 1], dt=0.5, until=until)
+        return jnp.append(run.final, run.ts[-1])
+
+    assert np.isnan(jax.jit(jax.jacrev(outputs))(0.5)).all()

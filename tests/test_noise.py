@@ -73,7 +73,8 @@ def test_a_path_has_gradients_and_is_the_same_when_split_or_swept():
 @pytest.mark.usefixtures("quick_compilation")
 def test_noise_keeps_the_domain_and_the_mean_of_a_logarithmic_mixture():
     equation = js.CahnHilliard(eps=0.8, potential=js.Logarithmic(theta=0.3), noise=0.5)
-    us = js.solve(equation, GRID, np.sign(U0), [0, 0.01, 0.2], dt=0.01, key=KEY).check().us
+    with pytest.warns(js.JaxstrangWarning, match="too long for this conserved noise"):
+        us = js.solve(equation, GRID, np.sign(U0), [0, 0.01, 0.2], dt=0.01, key=KEY).check().us
     assert abs(us).max() <= 1
     assert_allclose(us.mean((1, 2)), np.sign(U0).mean(), rtol=0, atol=1e-15)
 

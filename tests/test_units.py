@@ -153,3 +153,40 @@ def test_a_source_that_needs_the_late_time_itself_gets_a_warning(source):
 
     run(100.0)
     assert "t - t0" in only_warning(lambda: run(1e6))
+
+
+def logistic(unit):
+    system = js.System(
+        fields={"n": js.Field()}, rates=lambda t, u: {"n": u["n"] * (1 - u["n"] / unit)}
+    )
+    return system, {"n": np.full(8, 0.01 * unit, np.float32)}
+
+
+def separating(unit):
+    # The energy counts in the field's unit too, or its square would be out of range.
+    field = js.Field(kappa=1 / unit, mobility=unit, conserved=True)
+    system = js.System(
+        fields={"n": field}, density=lambda u: unit * ((u["n"] / unit) ** 2 - 1) ** 2
+    )
+    return system, {"n": np.float32(1e-3 * unit * np.cos(np.pi * np.arange(8) / 4))}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("problem", "method", "decades"),
+    [(logistic, js.ETDRK4(), 22), (logistic, js.Implicit(), 22), (separating, js.Implicit(), 12)],
+)
+@settings(max_examples=8)
+@given(fraction=st.sampled_from([-1, 1]) | st.floats(-1, 1))
+def test_adaptive_steps_do_not_depend_on_the_unit_of_the_field(problem, method, decades, fraction):
+    def run(unit):
+        system, u0 = problem(unit)
+        grid = js.Grid(8, bounds=(0, 8))
+        with jax.enable_x64(False):
+            run = js.solve(system, grid, u0, [0, 5], tol=1e-4 * unit, method=method).check()
+        return np.asarray(run.final["n"], float) / unit, int(run.steps)
+
+    (expected, steps), (found, taken) = run(1.0), run(10.0 ** (decades * fraction))
+    assert abs(expected).max() > 0.5
+    assert_allclose(found, expected, rtol=0, atol=1e-3)
+    assert abs(taken - steps) <= 1 + steps // 10

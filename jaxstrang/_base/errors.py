@@ -13,7 +13,8 @@ class Status(enum.IntEnum):
     """Why a run stopped. `Solution.status` holds one of these numbers.
 
     From 0 they are `OK`, `INVALID_PARAMETER`, `INVALID_FIELD`, `INVALID_TIMES`, `STEP_TOO_LARGE`,
-    `NOT_CONVERGED`, `BLOW_UP`, `MAX_STEPS`, `TOLERANCE_UNREACHABLE` and `INVALID_UNTIL`.
+    `NOT_CONVERGED`, `BLOW_UP`, `MAX_STEPS`, `TOLERANCE_UNREACHABLE`, `INVALID_UNTIL` and
+    `UNDEFINED_RATE`.
 
     Examples:
         >>> js.Status(0)
@@ -30,6 +31,7 @@ class Status(enum.IntEnum):
     MAX_STEPS = 7
     TOLERANCE_UNREACHABLE = 8
     INVALID_UNTIL = 9
+    UNDEFINED_RATE = 10
 
 
 CAUSES = {
@@ -45,6 +47,10 @@ CAUSES = {
     Status.MAX_STEPS: "max_steps was spent; raise it",
     Status.TOLERANCE_UNREACHABLE: "no step can meet tol in this precision; loosen it",
     Status.INVALID_UNTIL: "until gave NaN",
+    Status.UNDEFINED_RATE: (
+        "at u0 a function of the equation is NaN (its rates, source or mobility, or the derivative "
+        "of its density); guard what is undefined there, such as arctan2 or a norm at 0"
+    ),
 }
 
 

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import math
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,7 @@ def _run(options: argparse.Namespace) -> None:
             raise ValueError(f"{out} holds no run to resume.")
         print(f"{out} holds no run to resume, so a new one starts")
     settings = _resumed_settings(out, given) if resuming else run_flags.settings_from(given)
+    settings = settings if resuming else _with_new_noise(settings, given)
     times = run_flags.snapshot_times(settings)
     with jax.enable_x64(not settings["float32"]):
         # A new run that is refused, or fails at once, does so before the folder is touched.
@@ -68,6 +70,20 @@ def _run(options: argparse.Namespace) -> None:
 def _require_free(out: Path, allowed: bool) -> None:
     if run_folder.results(out) and not allowed:
         raise ValueError(f"{out} holds results. Use --resume, --overwrite or another --out.")
+
+
+def _with_new_noise(settings: Settings, given: Settings) -> Settings:
+    """The settings, with a seed that does not repeat the noise of a run whose file is the start."""
+    try:
+        earlier = js.load(settings["file"]) if settings["file"] and settings["noise"] else None
+    except ValueError:
+        return settings  # A plain field has had none.
+    if earlier is None or not getattr(earlier.equation, "noise", 0):
+        return settings
+    if "seed" in given:
+        warn(f"{settings['file']} has had noise, which the same --seed would repeat. Leave it out.")
+        return settings
+    return settings | {"seed": zlib.crc32(np.asarray(earlier.final).tobytes()) >> 1}
 
 
 def _resumed_settings(out: Path, given: Settings) -> Settings:

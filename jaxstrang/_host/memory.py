@@ -17,8 +17,10 @@ _SYSTEM = pathlib.Path("/")
 
 
 def device_memory() -> float:
-    """The bytes that one device can hold, or infinity if that is unknown."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+    """The bytes that the default device can hold, or infinity if that is unknown."""
+    chosen = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
+    device = jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+    statistics = device.memory_stats() or {}
     return statistics.get("bytes_limit") or host_memory()
 
 

@@ -40,7 +40,7 @@ class ETDRK4(Method):
 
 
 class _ETDRK4(Scheme):
-    order = 4
+    order, is_exact_at_rest = 4, True
 
     def __init__(self, models: ModelOfTime) -> None:
         self.models = models

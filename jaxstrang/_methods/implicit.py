@@ -80,7 +80,7 @@ class _Implicit(Scheme):
     Its `solver_state` is the growth rate of disturbances of the present state, or NaN if unknown.
     """
 
-    order = 4
+    order, is_exact_at_rest = 4, True
 
     def __init__(self, models: ModelOfTime) -> None:
         self.models = models
@@ -106,7 +106,10 @@ class _Implicit(Scheme):
             return growth_rate(model, now.t, u, dt)
 
         before = estimate() if cached is None else when(jnp.isnan(cached), estimate, cached)
-        factor = jnp.where(before > 0, _WHILE_UNSTABLE, 1).astype(dt.dtype) * _STAGE_TOLERANCE
+        is_unstable = (before > 0) | now.oscillates
+        factor = jnp.where(is_unstable, _WHILE_UNSTABLE, 1).astype(dt.dtype) * _STAGE_TOLERANCE
+
+        per_motion = 0.0 if tol is None else limits.error_per_motion(model, u, tol)
 
         def iterate(_: jax.Array, residual: Correction, predicted: State) -> PyTree:
             motion = rms(scaled(1 / unit, predicted))
@@ -115,7 +118,7 @@ class _Implicit(Scheme):
                 floor = round_off * (size + correction)
                 if tol is None:
                     return floor
-                relative = limits.relative_tolerance(model, tol) * (motion + correction)
+                relative = per_motion * (motion + correction)
                 return jnp.maximum(floor, factor * jnp.minimum(tol / unit, relative))
 
             def in_units(correction: State) -> State:
@@ -129,7 +132,7 @@ class _Implicit(Scheme):
         unique = limits.has_unique_stages(_GAMMA * dt, jnp.fmax(before, after))
         status = fail_unless(Status.OK, unique, Status.STEP_TOO_LARGE)
         status = fail_unless(status, found, Status.NOT_CONVERGED)
-        longest = limits.for_implicit_growth(jnp.where(found, after, before), tol)
+        longest = limits.for_implicit_growth(model, u, jnp.where(found, after, before), tol)
         longest = jnp.minimum(longest, limits.for_iterations(dt, counts.max()))
         longest = jnp.fmin(longest, limits.for_faint_motion(model, u, end, error, 4, dt, tol))
         return Attempt(end, error, status, 4, longest, _Record(corrections, before, after))
@@ -141,7 +144,10 @@ class _Implicit(Scheme):
         corrections = jax.tree.map(lambda x: saved_for_reverse(jnp.where(accepted, x, 0)), found)
         # Derivatives start from the predictor too, so they need shrink their residual only as much.
         floor = 20 * _ROUND_OFF[dt.dtype.name]
-        relative = floor if tol is None else jnp.clip(tol / 10, floor, 1e-4)
+        relative: Number = floor
+        if tol is not None:
+            rtol = limits.relative_tolerance(*lax.stop_gradient((self.models.first, u)), tol)
+            relative = jnp.clip(rtol / 10, floor, 1e-4)
 
         def recall(index: jax.Array, residual: Correction, _: State) -> tuple[State, jax.Array]:
             def if_accepted(correction: State) -> State:

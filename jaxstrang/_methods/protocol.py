@@ -41,6 +41,7 @@ class Moment(NamedTuple):
     step: jax.Array
     key: jax.Array | None = None
     solver_state: PyTree = None  # What the scheme kept from its last attempt, under step control.
+    oscillates: Bool = False  # Whether step control is following an oscillation that grows.
 
 
 class Stepper(NamedTuple):
@@ -66,6 +67,7 @@ class Scheme(abc.ABC):
     """A method applied to one model. Only `stepper` is required."""
 
     order = 2
+    is_exact_at_rest = False  # Whether every steady state is a fixed point of its steps.
     first_solver_state: PyTree = None
 
     @abc.abstractmethod

@@ -1,23 +1,26 @@
 """Estimates of the Jacobian J of a model's rate: how fast disturbances of a state decay or grow."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import PyTree, State
-from jaxstrang._base.vectors import dots, plus, scaled, size_of
+from jaxstrang._base.vectors import combined, dots, minus, plus, scaled, size_of
 from jaxstrang._model.component import Component
 from jaxstrang._model.gradient import Nonlocal
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.linear import Linear
 from jaxstrang._model.model import Model
-from jaxstrang._numerics.checkpoint import stacked
+from jaxstrang._numerics.batching import when
+from jaxstrang._numerics.checkpoint import stacked, written
 from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._space.laplacian import filter_modes
 from jaxstrang._space.modes import scale_modes, squared_wavenumbers
 from jaxstrang._tracing.clock import Time
 
-_POWER_ITERATIONS = 5
+_POWER_ITERATIONS, _KRYLOV_VECTORS = 5, 10
 
 
 def responses(model: Model, t: Time, u: State, probe: State) -> list[tuple[State, State]]:
@@ -78,7 +81,15 @@ def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
 
     bounds = model.each(bound, nonlinear_damping(model, t, u), *row_sums(model, t, u))
     highest = jax.tree.reduce(jnp.maximum, bounds)
-    return _by_power_iteration(model, t, u, jnp.fmin(4 * dt, 2 / jnp.maximum(highest, 0)))
+    quotient = _by_power_iteration(model, t, u, jnp.fmin(4 * dt, 2 / jnp.maximum(highest, 0)))
+    if model.rates is None:
+        return quotient
+
+    # Where fields act on each other unequally, one vector may grow for a while though none lasts.
+    def rightmost() -> jax.Array:
+        return jnp.fmin(quotient, ritz_values(model, t, u, dt)[0].real.max())
+
+    return when(quotient > 0, rightmost, quotient)
 
 
 def _of_transport(model: Model, component: Component, u: State, curvature: State) -> jax.Array:
@@ -112,33 +123,74 @@ def _by_averaging(component: Component, bulk: Pointwise, u: jax.Array) -> jax.Ar
     return jnp.max(-component.kinetics.eigenvalues() * (stiffness + lowest))
 
 
+def ritz_values(model: Model, t: Time, u: State, dt: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Complex eigenvalues of J on a few vectors that favour its slow modes, and their residuals.
+
+    The vectors span a Krylov space of P⁻¹J, where P is a semi-implicit step much longer than dt.
+    """
+    linear, h = Linear(model), 32 * dt
+    # Only the part of P that depends on k is kept. The rest would favour one field over another.
+    curvatures = model.each(
+        lambda x, c: c * int(x.kinetics.conserves), row_sums(model, t, u)[0]
+    )
+    resolvents = model.each(partial(_resolvent, h, damping=jnp.zeros_like(h)), curvatures)
+    at_nodes = linear.modes.leave
+
+    def extend(carry: PyTree, k: jax.Array) -> PyTree:
+        basis, images, modes = carry
+        v = scaled(1 / size_of(v := at_nodes(jax.tree.map(scale_modes, resolvents, modes))), v)
+        for _ in range(2):  # Gram-Schmidt loses orthogonality the first time.
+            v = minus(v, combined(dots(basis, v), basis))
+        norm = jnp.sqrt(dots(stacked(v, 1), v)[0])
+        # A small system runs out of directions, and 0 then stands for the rest.
+        v = scaled(jnp.where(norm > 100 * jnp.finfo(dt.dtype).eps, 1 / norm, 0), v)
+        modes = _jacobian_times(model, t, u, h, linear.modes.enter(v), v)
+        image = stacked(at_nodes(modes), 1)
+        return (written(basis, stacked(v, 1), k), written(images, image, k), modes), None
+
+    none = stacked(jax.tree.map(jnp.zeros_like, u), _KRYLOV_VECTORS)
+    slots = jnp.arange(_KRYLOV_VECTORS, dtype=jnp.int32)
+    basis, images, _ = lax.scan(extend, (none, none, model.disturbance), slots)[0]
+    projected, gram = (jax.vmap(partial(dots, x), out_axes=1)(images) for x in (basis, images))
+    values, vectors = jnp.linalg.eig(jnp.nan_to_num(projected))
+    squares = (vectors.conj() * (gram.astype(vectors.dtype) @ vectors)).real.sum(0)
+    return values / h.astype(values.dtype), jnp.sqrt(abs(squares - abs(values) ** 2)) / h
+
+
+def _jacobian_times(
+    model: Model, t: Time, u: State, h: jax.Array, modes: PyTree, v: State
+) -> PyTree:
+    """The modes of h J v, given those of v too."""
+    linear = jax.tree.map(scale_modes, scaled(h, Linear(model).eigenvalues()), modes)
+    return plus(linear, jax.jvp(lambda u: model.nonlinear_modes(t, u, h), (u,), (v,))[1])
+
+
+def _resolvent(h: jax.Array, x: Component, curvature: jax.Array, damping: PyTree) -> jax.Array:
+    """The eigenvalues of P⁻¹ for one field, in a stable semi-implicit step of length h."""
+    least = jnp.min(x.gradient.eigenvalues(), initial=0)  # It counts as a part of F″.
+    # Doubled, for what the fields do to each other.
+    curvature, damping = (2 * jnp.max(y, initial=0) for y in (curvature + least, damping))
+    stiffness = x.gradient.eigenvalues() - least + curvature
+    return 1 / (1 + h * x.kinetics.eigenvalues() * stiffness + h * damping)
+
+
 def _by_power_iteration(model: Model, t: Time, u: State, h: jax.Array) -> jax.Array:
     """The Rayleigh quotient of a random disturbance, after a few semi-implicit steps of length h.
 
     It is taken in the scalar product ⟨·, G⁻¹ ·⟩, in which the J of a gradient flow is symmetric.
     There it cannot exceed the largest eigenvalue, which is tiny where interfaces coarsen.
     """
-    linear = Linear(model)
-    at_nodes = linear.modes.leave
-
-    def resolvent(x: Component, curvature: jax.Array, damping: jax.Array) -> jax.Array:
-        least = jnp.min(x.gradient.eigenvalues(), initial=0)  # It counts as a part of F″.
-        # Doubled, for what the fields do to each other.
-        curvature, damping = (2 * jnp.max(y, initial=0) for y in (curvature + least, damping))
-        stiffness = x.gradient.eigenvalues() - least + curvature
-        return 1 / (1 + h * x.kinetics.eigenvalues() * stiffness + h * damping)
+    at_nodes = Linear(model).modes.leave
+    resolvents = model.each(partial(_resolvent, h), *row_sums(model, t, u))
 
     def advance(carry: PyTree, _: None) -> PyTree:
         modes = plus(carry[0], jax.tree.map(scale_modes, resolvents, carry[1]))
-        change = jax.tree.map(scale_modes, scaled(h, linear.eigenvalues()), modes)
-        nonlinear = jax.jvp(lambda u: model.nonlinear_modes(t, u, h), (u,), (at_nodes(modes),))[1]
-        return (modes, plus(change, nonlinear)), None
+        return (modes, _jacobian_times(model, t, u, h, modes, at_nodes(modes))), None
 
     def weighted(x: Component, modes: jax.Array) -> jax.Array:
         mobilities = x.kinetics.eigenvalues()
         return scale_modes(jnp.where(mobilities > 0, fastest / mobilities, 1), modes)
 
-    resolvents = model.each(resolvent, *row_sums(model, t, u))
     carry = model.disturbance, jax.tree.map(jnp.zeros_like, model.disturbance)
     modes, change = lax.scan(advance, carry, length=_POWER_ITERATIONS)[0]
     fastest = jnp.stack([x.kinetics.eigenvalues().max() for x in model.fields]).max()

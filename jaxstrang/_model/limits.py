@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import Array, Number, Parameter, PyTree, State, checks
-from jaxstrang._base.vectors import all_of, mean_entry, minus, rms
+from jaxstrang._base.vectors import all_of, mean_entry, minus, rms, scaled, size_of
 from jaxstrang._model.component import Component
 from jaxstrang._model.gradient import Nonlocal
-from jaxstrang._model.jacobian import nonlinear_damping
+from jaxstrang._model.jacobian import nonlinear_damping, ritz_values
 from jaxstrang._model.kinetics import Transport
 from jaxstrang._model.model import Model
 from jaxstrang._model.of_time import ModelOfTime
@@ -27,8 +27,11 @@ _SLIVER = 1e-3  # A step cut this short, between two close outputs, says nothing
 
 # The classical Runge-Kutta method, to which ETDRK4 leaves N, is stable on the real axis up to this.
 _STABILITY_INTERVAL = 2.785
+_NEUTRAL = 1e-5  # An oscillation with less growth per radian is taken to have none.
 _USUAL_ITERATIONS = 150  # Implicit stages that need more than this tend to stall.
 _ERROR_NOISE = {"float32": 1e-4, "float64": 1e-10}  # Round-off in an error estimate, over rms(u).
+# A state's size may say little of the size that it will grow to, and below tol it says nothing.
+_LOOSEST, _WHILE_FAINT = 1e-3, 1e-5
 _FAINTEST = 1e-10  # The least motion to follow, over tol. A decay to 0 would go on to underflow.
 
 
@@ -104,6 +107,20 @@ def for_forcing(models: ModelOfTime, duration: jax.Array) -> Number:
     return least([*times, duration / 32], duration.dtype)
 
 
+def relative_tolerance(model: Model, u: State, tol: jax.Array) -> jax.Array:
+    """The tolerance as a pure number: over half the span of a potential, or a state's size."""
+    if isinstance(model.bulk, Pointwise):
+        low, high = model.bulk.span()
+        return tol / ((high - low) / 2)
+    size = jax.tree.reduce(jnp.maximum, jax.tree.map(lambda x: abs(x).max(), u))
+    return jnp.where(size > tol, jnp.minimum(tol / size, _LOOSEST), _WHILE_FAINT)
+
+
+def error_per_motion(model: Model, u: State, tol: jax.Array) -> Number:
+    """The fraction of a step's motion that its error may be. A gradient flow cannot oscillate."""
+    return 1 / 3 if model.rates is None else jnp.sqrt(relative_tolerance(model, u, tol)) / 10
+
+
 def for_faint_motion(
     model: Model, u: State, end: State, error: State, order: int, dt: jax.Array, tol: Parameter
 ) -> Number:
@@ -114,14 +131,40 @@ def for_faint_motion(
     """
     if tol is None or model.rates is None:
         return np.inf
-    floor = _ERROR_NOISE[dt.dtype.name] * rms(u) + _FAINTEST * tol
-    allowed = relative_tolerance(model, tol) * rms(minus(end, u)) + floor
-    return dt * jnp.maximum((allowed / rms(error)) ** (1 / order), 0.5)
+    size, motion, miss = (rms(scaled(1 / tol, x)) for x in (u, minus(end, u), error))
+    floor = _ERROR_NOISE[dt.dtype.name] * size + _FAINTEST
+    allowed = error_per_motion(model, u, tol) * motion + floor
+    return dt * jnp.maximum((allowed / miss) ** (1 / order), 0.5)
 
 
-def relative_tolerance(model: Model, tol: jax.Array) -> Number:
-    """The fraction of a step's motion that its error may be. A gradient flow cannot oscillate."""
-    return 1 / 3 if model.rates is None else jnp.sqrt(tol) / 10
+def for_growing_oscillation(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
+    """The step that follows an oscillation which grows, though larger motion hides it.
+
+    A method of order 4 changes its amplitude by about (|λ| dt)⁶/5000 in a step. That must be far
+    less than its true growth, Re λ dt.
+    """
+    values, residuals = ritz_values(model, t, u, dt)
+    size = abs(values)
+    counts = (values.imag != 0) & (values.real > _NEUTRAL * size) & (residuals < size / 4)
+    longest = jnp.minimum(1, (10 * values.real / size) ** 0.2) / size
+    return jnp.min(longest, where=counts, initial=jnp.inf)
+
+
+def for_derivatives_at_rest(
+    model: Model, t: Time, u: State, end: State, error: State, order: int, tol: jax.Array
+) -> Number:
+    """The next step of a splitting whose derivatives are wanted: part of the relaxation time.
+
+    A state at rest shows no error, but a disturbance of it is forced in one substep and relaxes in
+    another. Nothing can force it so if the bulk is uniform and there is no source.
+    """
+    bulk = model.bulk
+    if isinstance(bulk, Pointwise) and model.source is None and not bulk.varies_in_space():
+        return np.inf
+    rests = (rms(scaled(1 / tol, minus(end, u))) < 1) & (rms(scaled(1 / tol, error)) < 1e-3)
+    rates = [abs(x).max() for x in jax.tree.leaves(nonlinear_damping(model, t, u))]
+    rate = jnp.maximum(jnp.stack(rates).max(), 1 / time_scale(model))
+    return jnp.where(rests, 4 * relative_tolerance(model, u, tol) ** (1 / order) / rate, np.inf)
 
 
 def prrk_rate(models: Sequence[Model], reaction: Reaction | None) -> Array | None:
@@ -166,10 +209,10 @@ def has_unique_stages(h: jax.Array, growth: Array) -> jax.Array:
     return ~(h * growth >= 1)
 
 
-def for_implicit_growth(growth: jax.Array, tol: jax.Array | None) -> jax.Array:
+def for_implicit_growth(model: Model, u: State, growth: jax.Array, tol: Parameter) -> jax.Array:
     """At most one e-fold of growth. An L-stable method damps what is faster, and sees no error."""
-    e_folds = 1 if tol is None else jnp.minimum(1, (100 * tol) ** 0.25)  # The error goes as z⁴.
-    return e_folds / jnp.fmax(growth, 0)
+    e_folds = 1 if tol is None else (100 * relative_tolerance(model, u, tol)) ** 0.25
+    return jnp.minimum(1, e_folds) / jnp.fmax(growth, 0)
 
 
 def for_iterations(dt: jax.Array, iterations: jax.Array) -> jax.Array:
@@ -192,6 +235,7 @@ def _do_not_diverge(guesses: Sequence[jax.Array]) -> jax.Array:
     """Whether successive guesses do not alternate with a growing amplitude."""
     # The real and imaginary parts add up to Hartley's transform, which has the same norm.
     waves = [x.real + x.imag for x in guesses]
+    waves = scaled(1 / size_of([waves[0], waves[1]]), waves)  # Or products could be out of range.
     first, second, third = (after - before for before, after in itertools.pairwise(waves))
     noise = (100 * jnp.finfo(first.dtype).eps * waves[0]) ** 2
 

@@ -5,16 +5,19 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from jaxstrang._base import PyTree, State
+from jaxstrang._base import Array, Bool, PyTree, State, checks
 from jaxstrang._model.component import Component
 from jaxstrang._model.jacobian import responses
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.model import Model
 from jaxstrang._potentials.protocol import Pointwise
+from jaxstrang._space.grid import jit_on_grid
 from jaxstrang._space.laplacian import filter_modes
 from jaxstrang._space.modes import Modes, squared_wavenumbers
 from jaxstrang._tracing.clock import Time
+from jaxstrang._tracing.doubts import doubt
 
 
 def noise_adder(
@@ -58,6 +61,38 @@ def noise_adder(
         return model.confine(model.each(of_field, u, sizes))
 
     return add_noise
+
+
+def warn_of_excess_variance(model: Model, dt: Array) -> Bool:
+    """Warn if steps of dt give the phases of one transported field too much noise."""
+    if not (isinstance(model.bulk, Pointwise) and isinstance(model.components.kinetics, Transport)):
+        return True
+    excess = _excess_variance(*lax.stop_gradient((model, checks.cast(dt, model.energy_unit.dtype))))
+    text = (
+        "dt is too long for this conserved noise: within a phase, the variance will be {} that of "
+        "equilibrium. Take a smaller dt or a coarser grid."
+    ).format
+    return doubt(excess > 1.1, text("well above"), lambda: text(f"about {excess:.2g} times"))
+
+
+@jit_on_grid
+def _excess_variance(model: Model, dt: jax.Array) -> jax.Array:
+    """The variance in the deepest well over that of Gibbs's distribution.
+
+    The noise allows for the least curvature of F, but there each mode decays with the well's.
+    """
+    bulk, x = model.bulk, model.components
+    assert isinstance(bulk, Pointwise)
+    low, well = (jnp.asarray(end, dt.dtype) for end in bulk.potential.bounds)
+    if not bulk.varies_in_space():  # A user's bounds need not be the wells.
+        values = jnp.linspace(low, well, 257)
+        well = values[jnp.nanargmin(bulk.density(values))]
+    curvature, least = jnp.minimum(bulk.curvature(well).max(), 1e12), bulk.convexity(dt.dtype)
+    gain, stiffness = dt * x.kinetics.eigenvalues(), x.gradient.eigenvalues()
+    zs = (jnp.maximum(abs(gain * (stiffness + c)), 1e-3) for c in (least, curvature))
+    given, needed = (jnp.tanh(z) / z for z in zs)
+    gibbs = jnp.where((gain > 0) & (stiffness + curvature > 0), 1 / (stiffness + curvature), 0)
+    return (gibbs * given / needed).sum() / gibbs.sum()
 
 
 def _lower_bounds(model: Model, t: Time, u: State) -> list[State]:

@@ -138,7 +138,7 @@ def _integrate(
     """The flow of all the fields together, by adaptive Runge-Kutta steps."""
     rate = jax.tree_util.Partial(_nonlinear_part, replaced(model, disturbance=None))
     tol = _RUNGE_KUTTA_TOL if reaction is None else tolerance(reaction, dt.dtype)
-    return runge_kutta(rate, u, t, dt, tol)
+    return runge_kutta(rate, u, t, dt, tol, model.white_noise())
 
 
 def _nonlinear_part(model: Model, t: Time, u: State) -> State:

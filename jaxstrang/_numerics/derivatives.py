@@ -16,7 +16,8 @@ from jaxstrang._base.quirks import preserving_rules, run_time_nan
 def nonzero_tangents(tangents: PyTree) -> dict[int, jax.Array]:
     """The tangent leaves that are not known to be zero, by position."""
     leaves = enumerate(jax.tree.leaves(tangents))
-    return {i: t for i, t in leaves if not isinstance(t, SymbolicZero) and is_float(t)}
+    present = ((i, t) for i, t in leaves if not isinstance(t, SymbolicZero))
+    return {i: t for i, t in present if is_float(t) or jnp.iscomplexobj(t)}
 
 
 def sparse_jvp(function: Callable[..., T], primals: PyTree, tangents: PyTree) -> tuple[T, T]:
@@ -81,4 +82,4 @@ def _dependent_zero(value: jax.Array) -> jax.Array:
     return jnp.zeros((), value.dtype)
 
 
-_dependent_zero.defjvps(lambda tangent, *_: tangent.sum())
+_dependent_zero.defjvps(lambda tangent, *_: jnp.sum(tangent))

@@ -44,23 +44,30 @@ class _Progress(NamedTuple):
         return (self.left > 0) & (self.attempts < _MAX_ATTEMPTS)
 
 
-def runge_kutta(rate: Rate, u: State, t: Time, dt: jax.Array, tol: float) -> tuple[State, Bool]:
-    """u at t + dt, and whether each step's error was within `tol` of each field's largest value."""
-    u, left = _run(tol, *for_custom_rule((rate, u, t, dt)))
+def runge_kutta(
+    rate: Rate, u: State, t: Time, dt: jax.Array, tol: float, probe: State
+) -> tuple[State, Bool]:
+    """u at t + dt, and whether each step's error was within `tol` of each field's largest value.
+
+    A state at rest shows no error. So where derivatives are wanted, steps must also be accurate for
+    a disturbance like `probe`, which should hold every mode, and is not otherwise used.
+    """
+    u, left = _run(tol, *for_custom_rule((probe, rate, u, t, dt)))
     return u, left == 0
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _run(tol: float, rate: Rate, u: State, t: Time, dt: jax.Array) -> tuple[State, jax.Array]:
-    attempt = functools.partial(_attempt, rate, t, dt, tol)
+def _run(tol: float, _: State, rate: Rate, u: State, t: Time, dt: jax.Array) -> PyTree:
+    attempt = functools.partial(_attempt, rate, t, dt, tol, None)
     return lax.while_loop(lambda x: batch_any(x.unfinished()), attempt, _start(u, dt))[:2]
 
 
 @functools.partial(_run.defjvp, symbolic_zeros=True)
 def _run_jvp(tol: float, primals: PyTree, tangents: PyTree) -> PyTree:
-    def reversible(rate: Rate, u: State, t: Time, dt: jax.Array) -> tuple[State, jax.Array]:
+    def reversible(probe: State, rate: Rate, u: State, t: Time, dt: jax.Array) -> PyTree:
         def attempt(before: _Progress) -> tuple[_Progress, list[PyTree]]:
-            after = _attempt(*lax.stop_gradient((rate, t, dt)), tol, lax.stop_gradient(before))
+            frozen = lax.stop_gradient((rate, t, dt))
+            after = _attempt(*frozen, tol, probe, lax.stop_gradient(before))
             # Taken again, or a trial that overflowed would put NaN in the derivatives.
             h = jnp.where(after.left < 0, 0, before.left - after.left)
             end = _step(rate, t + (1 - before.left) * dt, before.u, h * dt)[0]
@@ -76,17 +83,31 @@ def _start(u: State, dt: jax.Array) -> _Progress:
     return _Progress(u, jnp.ones_like(dt), jnp.ones_like(dt), jnp.int32(0))
 
 
-def _attempt(rate: Rate, t: Time, dt: jax.Array, tol: float, before: _Progress) -> _Progress:
+def _attempt(
+    rate: Rate, t: Time, dt: jax.Array, tol: float, probe: State | None, before: _Progress
+) -> _Progress:
     u, left, h, attempts = before
     h, info = jnp.minimum(h, left), jnp.finfo(dt.dtype)
-    end, error = _step(rate, t + (1 - left) * dt, u, h * dt)
+
+    def step(u: State) -> tuple[State, State]:
+        return _step(rate, t + (1 - left) * dt, u, h * dt)
 
     def error_ratio(start: jax.Array, end: jax.Array, error: jax.Array) -> jax.Array:
         size, change = abs(end).max(), abs(end - start).max()
         allowed = jnp.minimum(tol * (size + change), _ERROR_PER_CHANGE * change)
         return abs(error).max() / (allowed + 8 * info.eps * size + info.tiny)
 
-    ratio = jax.tree.reduce(jnp.maximum, jax.tree.map(error_ratio, u, end, error))
+    def probe_ratio(start: jax.Array, end: jax.Array, error: jax.Array) -> jax.Array:
+        # Where the rate has no derivative, as √u has none at 0, no step would do.
+        largest = jnp.max(abs(error), where=jnp.isfinite(error), initial=0)
+        return largest / (tol ** (2 / 3) * jnp.fmax(abs(start).max(), abs(end).max()))
+
+    if probe is None:
+        (end, error), of_probe = step(u), []
+    else:
+        (end, error), moved = jax.jvp(step, (u,), (probe,))
+        of_probe = jax.tree.map(probe_ratio, probe, *moved)
+    ratio = jax.tree.reduce(jnp.maximum, [jax.tree.map(error_ratio, u, end, error), of_probe])
     finite, shortest = is_finite(jax.tree.map(jnp.sum, error)), h <= _MIN_STEP
     accepted = before.unfinished() & finite & ((ratio <= 1) | shortest)
     failed = before.unfinished() & ~finite & (shortest | ~is_finite(jax.tree.map(jnp.sum, u)))

@@ -10,14 +10,17 @@ from jaxstrang._base import Array, PyTree, State
 from jaxstrang._base.checks import cast
 from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import dtype_of, pytree, select
-from jaxstrang._base.vectors import rms
-from jaxstrang._methods.protocol import Moment, Outcome, scheme_for
+from jaxstrang._base.vectors import rms, scaled
+from jaxstrang._methods.protocol import Attempt, Moment, Outcome, scheme_for
 from jaxstrang._model import limits
+from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.checkpoint import saved_for_reverse
 from jaxstrang._solver.control import Controller, Position
 from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
 from jaxstrang._tracing.clock import Time
+
+_ATTEMPTS_BETWEEN_ESTIMATES = 8
 
 
 @pytree()
@@ -32,11 +35,20 @@ class AdaptiveSteps:
         return _AdaptiveController(self, problem, schedule, differentiable)
 
 
+class _Oscillation(NamedTuple):
+    """The limit for a growing oscillation, which costs as much as a step and so is kept a while."""
+
+    limit: jax.Array
+    length: jax.Array  # That of the step for which it was found,
+    age: jax.Array  # so many attempts ago.
+
+
 class _Clock(NamedTuple):
     elapsed: jax.Array  # Counted from the start, which keeps short steps exact at late times.
     next_length: jax.Array
     attempts: jax.Array
     solver_state: PyTree
+    oscillation: _Oscillation | None
 
 
 class _AdaptiveController(Controller):
@@ -50,32 +62,46 @@ class _AdaptiveController(Controller):
         models, duration = problem.safe_models(), jnp.asarray(steps.elapsed[-1])
         frozen, self.tol = lax.stop_gradient(models), jnp.asarray(steps.tol, self.dtype)
         self.scheme, self.live = (scheme_for(problem.method, x) for x in (frozen, models))
-        self.first = limits.first_step(frozen, duration)
+        self.models, self.first = frozen, limits.first_step(frozen, duration)
         bounds = self.scheme.longest_step(), limits.for_forcing(frozen, duration)
         self.longest = limits.least(bounds, duration.dtype)
         length, state = jnp.minimum(self.first, self.longest), self.scheme.first_solver_state
-        self.start = problem.u, _Clock(jnp.zeros_like(length), length, jnp.int32(0), state)
+        oscillation = None
+        if models.first.rates is not None and self.scheme.is_exact_at_rest:
+            zero = jnp.zeros((), self.dtype)
+            oscillation = _Oscillation(zero + jnp.inf, zero, jnp.int32(0))
+        clock = _Clock(jnp.zeros_like(length), length, jnp.int32(0), state, oscillation)
+        self.start = problem.u, clock
 
     def short_of(self, position: Position, stop: jax.Array) -> jax.Array:
         running = (position.health.status == 0) & (position.clock.attempts < self.steps.max_steps)
         return running & (position.clock.elapsed < self.steps.elapsed[stop])
 
     def advance(self, position: Position, stop: jax.Array) -> Position:
-        (u, (elapsed, proposed, attempts, _), health), tol = position, self.tol
+        (u, (elapsed, proposed, attempts, _, oscillation), health), tol = position, self.tol
         left = (target := self.steps.elapsed[stop]) - elapsed
         length = limits.towards_stop(proposed, left)
         now, dt = self.moment(position.clock)._replace(step=health.steps), length.astype(self.dtype)
-        trial = self.scheme.attempt(lax.stop_gradient(u), now, dt, tol)
-        ratio = jnp.where(trial.status == 0, rms(trial.error) / tol, jnp.inf)
+        trial = self.scheme.attempt(frozen := lax.stop_gradient(u), now, dt, tol)
+        if oscillation is not None:
+            trial, oscillation = self._heed_oscillation(trial, oscillation, now.t + dt, dt)
+        ratio = jnp.where(trial.status == 0, rms(scaled(1 / tol, trial.error)), jnp.inf)
         ratio = saved_for_reverse(jnp.fmin(ratio, jnp.inf).astype(length.dtype))  # Not NaN.
         accepted = ratio <= 1
-        resolvable = tol >= 2 * float(jnp.finfo(self.dtype).eps) * rms(lax.stop_gradient(u))
+        resolvable = rms(scaled(2 * float(jnp.finfo(self.dtype).eps) / tol, frozen)) <= 1
         end = self.live.retake(trial, accepted, u, now, dt, tol) if self.differentiable else trial.u
 
-        wanted = limits.next_step(length, proposed, ratio, trial.error_order, trial.longest)
+        longest = trial.longest
+        if self.differentiable and not self.scheme.is_exact_at_rest:
+            step = frozen, trial.u, trial.error, trial.error_order
+            limit = limits.for_derivatives_at_rest(self.models.at(now.t), now.t, *step, tol)
+            longest = jnp.fmin(longest, limit)
+        wanted = limits.next_step(length, proposed, ratio, trial.error_order, longest)
         reached = select(accepted, select(length == left, target, elapsed + length), elapsed)
         solver_state = self.scheme.next_solver_state(trial, accepted, wanted / length)
-        clock = _Clock(reached, jnp.minimum(wanted, self.longest), attempts + 1, solver_state)
+        clock = _Clock(
+            reached, jnp.minimum(wanted, self.longest), attempts + 1, solver_state, oscillation
+        )
 
         cause = self.problem.step_status(trial.status, now.t + dt)
         cause = first_failure(cause, jnp.int32(Status.TOLERANCE_UNREACHABLE))
@@ -85,6 +111,20 @@ class _AdaptiveController(Controller):
         stepped = health.after_step(status, self.schedule.times[0] + reached)
         steps = jnp.where(accepted, stepped.steps, health.steps)
         return Position(select(accepted, end, u), clock, stepped._replace(steps=steps))
+
+    def _heed_oscillation(
+        self, trial: Attempt, kept: _Oscillation, end: Time, dt: jax.Array
+    ) -> tuple[Attempt, _Oscillation]:
+        """The attempt, rejected if it passed over a growing oscillation, and the limit to keep."""
+
+        def renewed() -> _Oscillation:
+            limit = limits.for_growing_oscillation(self.models.at(end), end, trial.u, dt)
+            return _Oscillation(limit, dt, jnp.int32(0))
+
+        is_stale = (dt > 2 * kept.length) | (kept.age >= _ATTEMPTS_BETWEEN_ESTIMATES)
+        kept = when(is_stale & (trial.status == 0), renewed, kept._replace(age=kept.age + 1))
+        status = fail_unless(trial.status, ~(dt > 2 * kept.limit), Status.STEP_TOO_LARGE)
+        return trial._replace(status=status, longest=jnp.fmin(trial.longest, kept.limit)), kept
 
     def read(self, position: Position, stop: jax.Array) -> Outcome:
         arrived = position.clock.elapsed >= self.steps.elapsed[stop]
@@ -98,7 +138,9 @@ class _AdaptiveController(Controller):
 
     def moment(self, clock: _Clock) -> Moment:
         parts = self.schedule.origin, self.schedule.elapsed[0] + clock.elapsed
-        return Moment(Time(*cast(parts, self.dtype)), clock.attempts, None, clock.solver_state)
+        t, kept = Time(*cast(parts, self.dtype)), clock.oscillation
+        oscillates = kept is not None and kept.limit < jnp.inf
+        return Moment(t, clock.attempts, None, clock.solver_state, oscillates)
 
     def elapsed(self, clock: _Clock) -> jax.Array:
         return clock.elapsed

@@ -10,6 +10,7 @@ from jax import lax
 from jaxstrang._base import PyTree, State, checks
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, is_finite, select
+from jaxstrang._base.vectors import minus, plus, scaled, size_of
 from jaxstrang._methods.protocol import Outcome
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.secant import secant
@@ -49,8 +50,8 @@ class EventController:
 
     def __init__(self, until: FunctionOfTime, inner: Controller, u: State) -> None:
         self.until, self.inner, self.dtype = until, inner, dtype_of(u)
-        carried, clock = inner.start
-        value = self._value(inner.moment(clock).t, lax.stop_gradient(u), frozen=True)
+        (carried, clock), self.first = inner.start, lax.stop_gradient(u)
+        value = self._value(inner.moment(clock).t, self.first, frozen=True)
         bracket = _Bracket(value, value, jnp.zeros_like(inner.elapsed(clock)), jnp.int32(-1))
         self.start = carried, (clock, bracket)
 
@@ -71,7 +72,7 @@ class EventController:
             value = self._value(t + rest.astype(self.dtype), lax.stop_gradient(end), frozen=True)
             reached = (bracket.stop < 0) & (rest > 0)
             status = fail_unless(status, ~(reached & jnp.isnan(value)), Status.INVALID_UNTIL)
-            crosses = reached & _changes_sign(bracket.value, value)
+            crosses = reached & self._crosses(here, bracket.value, end, value, rest)
             crossed = _Bracket(bracket.value, value, rest, jnp.int32(last))
             bracket = select(crosses, crossed, bracket)
         happened = (bracket.stop >= 0) & (status == 0)
@@ -100,6 +101,24 @@ class EventController:
         until = lax.stop_gradient(self.until) if frozen else self.until
         return jnp.asarray(until(t, u)).astype(self.dtype)
 
+    def _crosses(
+        self, before: Position, old: jax.Array, end: State, new: jax.Array, length: jax.Array
+    ) -> jax.Array:
+        """Whether the sign changes in a step, other than within round-off of the run's start.
+
+        So a run that goes on from an event does not find the same one again.
+        """
+
+        def past_round_off() -> jax.Array:
+            t, dt = self.inner.moment(before.clock).t, length.astype(self.dtype)
+            u, change = self.first, minus(lax.stop_gradient(end), self.first)
+            ulps = jnp.maximum(size_of(u) / size_of(change), 1 + abs(t.origin) / dt)
+            fraction = jnp.fmin(16 * jnp.finfo(self.dtype).eps * ulps, 0.5)
+            return self._value(t + fraction * dt, plus(u, scaled(fraction, change)), frozen=True)
+
+        is_first = (self.inner.elapsed(before.clock) == 0) & _changes_sign(old, new)
+        return _changes_sign(when(is_first, past_round_off, old), new)
+
     def advance(self, position: Position, stop: jax.Array) -> Position:
         inner, before, bracket = self.inner, _bare(position), position.clock[1]
         after = inner.advance(before, stop)
@@ -109,8 +128,8 @@ class EventController:
         failed = before.health.after_step(jnp.int32(Status.INVALID_UNTIL), after.health.time)
         health = select(undefined & (after.health.status == 0), failed, after.health)
         after = after._replace(health=health)
-        crosses = _changes_sign(bracket.value, value) & (after.health.status == 0)
         length = inner.elapsed(after.clock) - inner.elapsed(before.clock)
+        crosses = self._crosses(before, bracket.value, u, value, length) & (health.status == 0)
         crossed = _Bracket(bracket.value, value, length, stop)
         bracket = select(crosses, crossed, bracket._replace(value=value))
         kept = select(crosses, before, after)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Bool, PyTree, State
-from jaxstrang._base.checks import is_traced
+from jaxstrang._base.checks import cast, is_traced
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, is_finite, pytree, select
 from jaxstrang._base.quirks import for_custom_rule
@@ -24,7 +24,7 @@ from jaxstrang._solver.fixed import FixedSteps
 from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
 from jaxstrang._space.grid import jit_on_grid
-from jaxstrang._tracing.clock import FunctionOfTime
+from jaxstrang._tracing.clock import FunctionOfTime, Time
 from jaxstrang._tracing.functions import TracedFunction
 
 _STEPS_BETWEEN_REPORTS = 32
@@ -168,7 +168,7 @@ class _Loop:
         status = fail_unless(position.health.status, (outcome == 0) | jnp.logical_not(due), outcome)
         status = fail_unless(status, is_finite(u), Status.BLOW_UP)
         ok, time = status == 0, self.times[stop]
-        u = nan_unless(ok, u, self.problem)
+        u = nan_unless(ok, u, (self.problem, self.run.until))
         observed = self.blank()[1]
         if (observe := self.run.observe) is not None:
             observed = lax.cond(
@@ -191,9 +191,13 @@ class _Loop:
             # Depending on the last position keeps this report from running ahead of the loop.
             report(jnp.where(position.health.steps >= 0, jnp.float32(1), 0))
         if not isinstance(self.controller, EventController):
-            return Outputs(us, observed, position.health, jnp.array(False), None)
-        event = self.controller.event(position, len(self.times) - 1)
-        return self._cut_at(event, position, us, observed)
+            outputs = Outputs(us, observed, position.health, jnp.array(False), None)
+        else:
+            event = self.controller.event(position, len(self.times) - 1)
+            outputs = self._cut_at(event, position, us, observed)
+        start = Time(*cast((self.schedule.origin, self.schedule.elapsed[0]), dtype_of(us)))
+        status = self.problem.final_status(outputs.health.status, start)
+        return outputs._replace(health=outputs.health._replace(status=status))
 
     def _cut_at(self, event: Event, position: Position, us: State, observed: PyTree) -> Outputs:
         """The outputs, with those of the event in the place of all later ones."""
@@ -201,7 +205,7 @@ class _Loop:
         # If the search failed, the run is good only as far as its last step.
         found = event.happened | (status != position.health.status)
         time = jnp.where(found, self.times[0] + event.elapsed, position.health.time)
-        u = nan_unless(status == 0, event.u, self.problem)
+        u = nan_unless(status == 0, event.u, (self.problem, self.run.until))
         values = [u, observe and nan_unless(status == 0, observe(time.astype(dtype_of(u)), u))]
         before = jnp.sum(elapsed - elapsed[0] < event.elapsed, dtype=jnp.int32)
         late = jnp.where(event.happened, jnp.minimum(event.first_late, before), len(elapsed) - 1)

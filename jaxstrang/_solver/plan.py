@@ -5,15 +5,11 @@ from types import ModuleType
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstrang._base import Array, Bool, checks
-from jaxstrang._base.pytree import dtype_of
-from jaxstrang._model.limits import time_scale
+from jaxstrang._base import Array, Bool
 from jaxstrang._solver import schedule as scheduling
 from jaxstrang._solver.adaptive import AdaptiveSteps
 from jaxstrang._solver.fixed import FixedSteps
 from jaxstrang._solver.loop import Segments
-from jaxstrang._solver.problem import Problem
-from jaxstrang._tracing.doubts import doubt
 
 STEP_LIMIT = 10**9
 DEFAULT_MAX_STEPS = 2**20
@@ -46,21 +42,6 @@ def fixed_steps(
     steps_each = -(-longest // -(-longest // _LONGEST_SEGMENT))
     segments = Segments(int(np.maximum(-(-gaps // steps_each), 1).sum()), steps_each)
     return FixedSteps(dt, steps, remainders if remainders.any() else None, steps[-1]), segments
-
-
-def warn_of_round_off(times: Array, dt: Array, problem: Problem) -> Bool:
-    """Warn of steps that move the field by a few ulp: they all round alike, which adds up."""
-    dtype, count = dtype_of(problem.u), (times[-1] - times[0]) / dt.astype(times.dtype)
-    eps = float(np.finfo(dtype).eps)
-    if dtype == np.float64 or not (checks.is_traced(count) or count * eps > 0.01):
-        return True
-    text = (
-        "{} is so short that the round-off of float32 over {} steps can change the field visibly. "
-        "Take a larger dt, or use float64."
-    ).format
-    short = checks.is_below(dt, 100 * eps * checks.known(time_scale(problem.models.first)))
-    visible = short & (count * eps > 0.01)
-    return doubt(visible, text("dt", "many"), lambda: text(f"dt = {dt:g}", f"{count:,.0f}"))
 
 
 def adaptive_steps(times: Array, tol: Array, limit: int | None) -> tuple[AdaptiveSteps, Segments]:

@@ -4,6 +4,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxstrang._base import Array, Bool, State, checks
 from jaxstrang._base.errors import Status, fail_unless
@@ -14,12 +15,16 @@ from jaxstrang._equations.varying import Scheduled, equation_at, model_of_time
 from jaxstrang._methods.defaults import method_for
 from jaxstrang._methods.noisy import Noisy
 from jaxstrang._methods.protocol import Method, Moment, Scheme, scheme_for
+from jaxstrang._model.noise import warn_of_excess_variance
 from jaxstrang._model.of_time import ModelOfTime
+from jaxstrang._model.rate import has_nan_terms
+from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._solver.noise import Keys, keys_for
 from jaxstrang._space.grid import Grid
 from jaxstrang._tracing.clock import Time
 from jaxstrang._tracing.doubts import once_each
+from jaxstrang._tracing.functions import TracedFunction
 
 
 @pytree()
@@ -56,6 +61,19 @@ class Problem:
         """The status of a step, unless a parameter is out of range at this time within it."""
         return jnp.where(self.models.is_valid_at(t), status, jnp.int32(Status.INVALID_PARAMETER))
 
+    def final_status(self, status: jax.Array, start: Time) -> jax.Array:
+        """The status of a run, unless it failed where a user's function was NaN from the start."""
+        nodes = jax.tree.leaves(self.models, lambda node: isinstance(node, TracedFunction))
+        if not any(isinstance(node, TracedFunction) for node in nodes):
+            return status
+        models, u = lax.stop_gradient((self.models, self.u))
+        failed = (status >= Status.STEP_TOO_LARGE) & (status != Status.INVALID_UNTIL)
+        failed &= (self.status() == 0) & models.is_valid_at(start)
+        undefined = when(
+            failed, lambda: has_nan_terms(models.at(start), start, u), jnp.array(False)
+        )
+        return jnp.where(undefined, jnp.int32(Status.UNDEFINED_RATE), status)
+
     def moment(self, t: Time, count: jax.Array) -> Moment:
         return Moment(t, count, self.keys.of_step(count) if self.keys else None)
 
@@ -90,4 +108,7 @@ def checked_problem(
         warned = [warn_if_doubtful(*x, u, largest) for x in zip(ends, models.samples, strict=False)]
         passed[Status.OK] = all_of([*warned, scheme.warn_if_doubtful(dt)])
     keys = keys_for(key, times[0], dt) if models.has_noise else None
+    if keys is not None and dt is not None:
+        with once_each():
+            passed[Status.OK] &= all_of(warn_of_excess_variance(x, dt) for x in models.samples)
     return Problem(models, method, checks.cast(u, dtype_of(u)), passed, keys)

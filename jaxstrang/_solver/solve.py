@@ -17,7 +17,9 @@ from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._solver import plan, schedule as scheduling
 from jaxstrang._solver.events import trace_until
 from jaxstrang._solver.loop import Run, integrate
+from jaxstrang._solver.noise import warn_of_repeats
 from jaxstrang._solver.problem import checked_problem
+from jaxstrang._solver.round_off import warn_of_round_off
 from jaxstrang._solver.solution import Solution, describe_failure
 from jaxstrang._space.grid import Grid, block_count, shaped_like
 from jaxstrang._tracing.clock import warn_of_late_clock
@@ -68,7 +70,8 @@ def solve(
             Unused steps are skipped, but a tight bound makes gradients cheaper.
         progress: Whether to show a progress bar.
         key: A JAX key, for an equation with noise. The noise of the step from t depends only on
-            it and on round(t/dt), so a restart with the same key continues a run.
+            it and on round(t/dt), so a restart with the same key and dt continues a run. Any other
+            restart needs a new key.
         until: A function `until(t, u)` that returns one number. The run stops where that changes
             sign, which is found within the step. All later outputs are then those of that time.
 
@@ -110,7 +113,7 @@ def solve(
     control: plan.FixedSteps | plan.AdaptiveSteps
     if tol is None:
         control, segments = plan.fixed_steps(xp, times, round_off, setting, max_steps, times_ok)
-        problem = problem.with_warning(plan.warn_of_round_off(times, setting, problem))
+        problem = problem.with_warning(warn_of_round_off(times, setting, problem))
     else:
         control, segments = plan.adaptive_steps(times, setting, max_steps)
     finest = setting if tol is None else (times[-1] - times[0]) / 50
@@ -130,7 +133,7 @@ def solve(
             return times
         early = jnp.arange(len(times), dtype=jnp.int32) < on_time[stream]
         known = (health.status == 0) | (times <= health.time)  # Else it may have missed its event.
-        return nan_unless(known, jnp.where(early, times, health.time), problem)
+        return nan_unless(known, jnp.where(early, times, health.time), (problem, event))
 
     solution = Solution(
         ts=as_output(ts, 0),
@@ -148,6 +151,8 @@ def solve(
     )
     if not checks.is_traced(health) and (failure := describe_failure(solution)):
         warn(f"{failure} Its later fields are NaN.")
+    if problem.keys is not None:
+        warn_of_repeats(problem.keys, problem.u, solution.final, health.steps)
     return solution
 
 

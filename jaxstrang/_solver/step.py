@@ -5,11 +5,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxstrang._base import State, checks
+from jaxstrang._base.errors import warn
 from jaxstrang._base.pytree import dtype_of, is_finite
 from jaxstrang._equations.varying import Scheduled
 from jaxstrang._methods.protocol import Method
 from jaxstrang._model.linear import Workload
 from jaxstrang._numerics.derivatives import nan_unless
+from jaxstrang._solver.noise import warn_of_repeats
 from jaxstrang._solver.problem import Problem, checked_problem
 from jaxstrang._space.grid import Grid, jit_on_grid
 from jaxstrang._tracing.clock import Time, warn_of_late_clock
@@ -34,7 +36,8 @@ def step(
         dt: The step length, which may be traced and differentiated.
         t: The time at the start of the step.
         method: By default as for `solve` with `dt`.
-        key: A JAX key, for an equation with noise. The noise depends on it and on round(t/dt).
+        key: A JAX key, for an equation with noise. The noise depends on it and on round(t/dt),
+            so in a loop give each step its `t`, or a key of its own.
 
     Returns:
         The new field, or all NaN if the step failed.
@@ -47,13 +50,21 @@ def step(
         >>> round(float(u[0]), 4)
         0.8433
     """
+    is_first = type(t) is float and t == 0
     dt, t = checks.known(checks.as_scalar("dt", dt)), checks.known(checks.as_scalar("t", t))
     times_ok = checks.require_positive("dt", dt, or_zero=True) & checks.require_finite("t", t)
     problem = checked_problem(equation, grid, method, ("u", u), [t], dt, times_ok, key)
     origin = checks.cast(t, dtype_of(problem.u))
     problem = problem.with_warning(warn_of_late_clock(problem.models, origin, dt))
     rest = t - origin.astype(t.dtype)
-    return _step(problem, *checks.cast((Time(origin, rest), dt), dtype_of(problem.u)))
+    end = _step(problem, *checks.cast((Time(origin, rest), dt), dtype_of(problem.u)))
+    if problem.keys is not None:
+        warn_of_repeats(problem.keys, problem.u, end, 1)
+        if is_first and checks.is_traced(u) and not checks.is_traced(key):
+            warn(
+                "With one key and no t, every step of a loop gets the same noise. Give each its t."
+            )
+    return end
 
 
 @jit_on_grid

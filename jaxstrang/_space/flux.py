@@ -29,6 +29,35 @@ def derivative(grid: Grid, axis: Axis, u: jax.Array) -> jax.Array:
     return blocks.blockwise(grid.sharding, by_transform if spectral else by_differences, u)
 
 
+def wall_correction(grid: Grid, axis: Axis, f: jax.Array) -> jax.Array:
+    """What `derivative`, which takes a field to be even about the walls, misses of its slopes.
+
+    The slope at each wall is estimated, and a parabola that has it is differentiated exactly.
+    """
+    estimators, defects = _parabolas(axis.size, grid.laplacian == "spectral")
+    vectors = (
+        [axis.along(x).astype(f.dtype) for x in pair]
+        for pair in zip(estimators, defects, strict=True)
+    )
+    return sum(w * (a * f).sum(axis.index, keepdims=True) for a, w in vectors) / axis.spacing
+
+
+@functools.lru_cache
+def _parabolas(n: int, spectral: bool) -> tuple[np.ndarray, np.ndarray]:
+    """For each wall of n unit cells: the weights that give the slope, and the error per slope."""
+    x = np.arange(n) + 0.5
+    parabolas, slopes = np.stack([x - x**2 / (2 * n), x**2 / (2 * n)]), np.stack([1 - x / n, x / n])
+    extended = np.hstack([parabolas, parabolas[:, ::-1]])
+    if not spectral:
+        taken = (np.roll(extended, -1, 1) - np.roll(extended, 1, 1)) / 2
+        low = np.pad([-2.0, 3.0, -1.0], (0, n - 3))  # One-sided, and of order 2.
+        return np.stack([low, -low[::-1]]), slopes - taken[:, :n]
+    # Eckhoff's method: the shortest waves come from the slopes alone if the rest is resolved.
+    k, modes = 2 * np.pi * np.fft.rfftfreq(2 * n), np.fft.rfft(extended)
+    tails = np.fft.irfft(modes * (np.arange(n + 1) >= min(2 * n // 3, n - 2)))[:, :n]
+    return np.linalg.pinv(tails.T), slopes - np.fft.irfft(1j * k * modes)[:, :n]
+
+
 def weighted_laplacian(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
     """∇·(m ∇μ), with no flux through a wall. For m = 1 it is the grid's own Δ.
 

@@ -47,10 +47,17 @@ def spectrum(operator: Operator, grid: Grid, dtype: np.dtype) -> tuple[Modes, Bo
     return operator._spectrum(grid, blocks.place(grid.sharding, jnp.zeros((), dtype), P()))
 
 
-def lifting_factors(operator: Operator, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
-    """The a and b in A u = A₀(u − a s) + b s, for the lifting s. A₀ is A with u = 0 on walls."""
+def lifting_factors(operator: Operator, grid: Grid, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
+    """The a and b in A u = A₀(u − a s) + b s, for the lifting s. A₀ is A with u = 0 on walls.
+
+    An inverse has a = 0 and b = 1. It is told by still rising far below the least k² of the box,
+    since its value at 0 may be guarded.
+    """
     function = trace_pointwise("Symbol", operator.function, dtype, "k2")
-    finite = jnp.isfinite(function(zero := jnp.zeros((), dtype)))
+    least = (np.pi / max(high - low for low, high in grid.bounds)) ** 2
+    zero, lower, low = (jnp.asarray(least * x, dtype) for x in (0, 1e-4, 1e-2))
+    is_rising = abs(function(lower)) > 2 * abs(function(low))
+    finite = jnp.isfinite(function(zero)) & ~is_rising
     return finite.astype(dtype), jnp.where(finite, _where_finite(function, zero), 1.0)
 
 
@@ -58,7 +65,7 @@ def ignores_walls(operator: Operator, grid: Grid, dtype: np.dtype) -> Bool:
     """Require A u = A₀(u − s) for the lifting s, as every equation assumes."""
     if not any(wall.low or wall.high for wall in walls.dirichlet_axes(grid).values()):
         return True
-    finite, at_zero = lifting_factors(operator, dtype)
+    finite, at_zero = lifting_factors(operator, grid, dtype)
     message = (
         "Between Dirichlet walls that are not 0, a Symbol must be 0 at k2 = 0. Move its constant "
         "c into a CustomPotential or a density, as c * u**2 / 2 times eps**2 or kappa."

@@ -14,6 +14,7 @@ from jax.extend import core
 
 from jaxstrang._base import Number, PyTree, T
 from jaxstrang._base.checks import is_float
+from jaxstrang._base.errors import warn
 from jaxstrang._base.pytree import pytree
 from jaxstrang._tracing import programs
 from jaxstrang._tracing.doubts import Doubts, raised
@@ -81,13 +82,23 @@ def trace_pointwise(
     name: str, function: Callable[..., T], dtype: np.dtype, usage: str = "u"
 ) -> TracedFunction:
     """Trace a function from numbers, whose names are in `usage`, to one number."""
-    traced = trace(name, usage, function, *(jax.ShapeDtypeStruct((), dtype) for _ in usage.split()))
-    if getattr(result := traced.program.result, "shape", None) != () or result.dtype.kind == "c":
+    numbers = [jax.ShapeDtypeStruct((), dtype) for _ in usage.split()]
+    jaxpr, result, own_leaves = program_of(name, usage, function, *numbers)
+    if getattr(result, "shape", None) != () or result.dtype.kind == "c":
         raise ValueError(
             f"{name} must map one number to one number, but gave {result}. "
             f"It cannot depend on position, only on {usage}."
         )
-    return traced
+    reductions = programs.reductions_of_one_number(jaxpr.jaxpr, len(numbers))
+    advice = (
+        f"{name} is called with one number at a time, so a {min(reductions, default='')} in it is "
+        "not taken over a field. Such a term can go in the density or the rates of a System."
+    )
+    if reductions - {"sum"}:
+        raise ValueError(advice)
+    if reductions:  # It may only be there to make a number of what a network returns.
+        warn(advice)
+    return as_data(jaxpr, result, own_leaves)
 
 
 def at_every_point(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
@@ -115,7 +126,7 @@ def program_of(
 ) -> tuple[programs.Jaxpr, PyTree, list[Number]]:
     """The program, the shapes of its result, and the function's own leaves: its first inputs."""
     leaves, tree = jax.tree.flatten(function)
-    numeric = jax.Array | np.ndarray | np.number | float | int
+    numeric = jax.Array | np.ndarray | np.number | complex | float | int
     indices = [i for i, leaf in enumerate(leaves) if isinstance(leaf, numeric)]
     own_leaves = [leaves[i] for i in indices]
 

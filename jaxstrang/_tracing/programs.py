@@ -55,6 +55,26 @@ def all_equations(jaxpr: Jaxpr) -> Iterator[core.JaxprEqn]:
             yield from all_equations(inner)
 
 
+def reductions_of_one_number(jaxpr: Jaxpr, count: int) -> set[str]:
+    """The kinds of reduction that a program takes of a number which depends on its last inputs.
+
+    A sum that is simply the program's result is left out, since that sums a density.
+    """
+    names = {"reduce_sum": "sum", "reduce_max": "maximum", "reduce_min": "minimum"}
+    varying, equations, found = set(map(id, jaxpr.invars[-count:])), [], {}
+    for outer in jaxpr.eqns:
+        if varying.intersection(map(id, outer.invars)):
+            varying.update(map(id, outer.outvars))
+            equations += [outer, *(e for x in inner_programs(outer) for e in all_equations(x))]
+    for e in equations:
+        if e.primitive.name in names and not e.params["axes"]:
+            found[id(e.outvars[0])] = names[e.primitive.name]
+        is_count = e.primitive.name == "div" and getattr(e.invars[1], "val", None) == 1
+        if is_count and id(e.invars[0]) in found:
+            found[id(e.invars[0])] = "mean"
+    return {kind for key, kind in found.items() if (key, kind) != (id(jaxpr.outvars[0]), "sum")}
+
+
 def is_control_flow(equation: core.JaxprEqn) -> bool:
     per_platform = equation.params.get("branches_platforms")
     return equation.primitive.name in ("scan", "while", "cond", "remat2") and not per_platform
@@ -121,7 +141,7 @@ def lifted(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Array]]:
         return variable
 
     def lift(atom: Atom) -> Atom:
-        if hasattr(atom, "val") and jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        if hasattr(atom, "val") and jnp.issubdtype(atom.aval.dtype, jnp.inexact):
             return as_input(np.asarray(atom.val, atom.aval.dtype), atom.aval)
         return atom
 
