@@ -15,8 +15,9 @@ from jaxstrang._equations.cahn_hilliard import CahnHilliard as CahnHilliard
 from jaxstrang._equations.energy import chemical_potential as chemical_potential, energy as energy
 from jaxstrang._equations.system import Field as Field, System as System
 from jaxstrang._files.dataset import to_xarray as to_xarray
-from jaxstrang._files.netcdf import load as load, save as save
+from jaxstrang._files.netcdf import load as load
 from jaxstrang._files.read_field import read_field as read_field
+from jaxstrang._files.save import save as save
 from jaxstrang._methods.etdrk4 import ETDRK4 as ETDRK4
 from jaxstrang._methods.extrapolated import Extrapolated as Extrapolated
 from jaxstrang._methods.implicit import Implicit as Implicit

@@ -48,20 +48,17 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
     """
     import xarray
 
-    require_single(solution, "stored")
-    if not all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(solution.us)):
-        raise ValueError("The fields are spread over several processes: gather them first.")
+    fields = fields_of(solution)
     axes = tuple("xyz"[: solution.grid.ndim])
     # `axis` is how readers such as ParaView know the time.
     coords: dict[str, Any] = {"t": ("t", np.asarray(solution.ts), {"axis": "T"})}
     coords |= dict(zip(axes, nodes(solution.grid), strict=True))
-    fields = solution.us if isinstance(solution.us, dict) else {"u": solution.us}
-    names = _variable_names(list(fields))
-    attrs: dict[str, object] = {VARIABLES_KEY: json.dumps(names)} if fields is solution.us else {}
+    names, is_system = _variable_names(list(fields)), isinstance(solution.us, dict)
+    attrs: dict[str, object] = {VARIABLES_KEY: json.dumps(names)} if is_system else {}
     variables: dict[str, Any] = {}
     for key, name in names.items():
         stack = [f"{name}_dim_0"] * (fields[key].ndim - len(axes) - 1)
-        variables[name] = (("t", *stack, *axes), np.asarray(fields[key]))
+        variables[name] = (("t", *stack, *axes), fields[key])
     for setting in (*_SETTINGS, "t_reached"):
         for name, value in settings.by_name(setting, getattr(solution, setting)).items():
             if callable(value) or isinstance(value, str):
@@ -83,6 +80,15 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
             own = (f"{name}_dim_{i}" for i in range(array.ndim - 1))
             variables[name] = (("observed_t", *own), array)
     return xarray.Dataset(variables, coords, attrs)
+
+
+def fields_of(solution: Solution) -> dict[str, np.ndarray]:
+    """The frames of each field by its name, on the host. Refuse a run that cannot be stored."""
+    require_single(solution, "stored")
+    if not all(getattr(x, "is_fully_addressable", True) for x in jax.tree.leaves(solution.us)):
+        raise ValueError("The fields are spread over several processes: gather them first.")
+    fields = solution.us if isinstance(solution.us, dict) else {"u": solution.us}
+    return {name: np.asarray(us) for name, us in fields.items()}
 
 
 def from_xarray(dataset: "xarray.Dataset") -> Solution:

@@ -16,37 +16,24 @@ from jaxstrang._solver.solution import Solution
 _ONE_THREAD = threading.RLock()  # The NetCDF library crashes if two use it at once.
 
 
-def save(path: str | os.PathLike[str], solution: Solution) -> None:
-    """Write `to_xarray(solution)` as NetCDF-4. If that fails, a file already there stays whole.
-
-    Args:
-        path: The file to write or replace.
-        solution: One run, not a batch. Functions, such as a `source`, are not stored.
-
-    Examples:
-        >>> solution = js.solve(js.AllenCahn(eps=1.0), js.Grid(8), jnp.ones(8), [0, 1], dt=0.25)
-        >>> js.save("run.nc", solution)
-        >>> js.load("run.nc").dt
-        0.25
-    """
-    dataset, target = to_xarray(solution), pathlib.Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+def write_netcdf(path: pathlib.Path, solution: Solution) -> None:
+    dataset = to_xarray(solution)
     if solution.observed_ts is not None:
         # ParaView opens the variables that have the axes of the first by name.
         axes, note = list("xyz"[: solution.grid.ndim]), {"comment": "Shows viewers the grid."}
         dataset["0_grid"] = axes, np.ones(solution.grid.shape, np.int8), note
     checksums = {name: {"fletcher32": True} for name, x in dataset.variables.items() if x.size}
     try:
-        with _ONE_THREAD, replacing(target) as partial:
+        with _ONE_THREAD, replacing(path) as partial:
             dataset.to_netcdf(partial, format="NETCDF4", engine="netcdf4", encoding=checksums)
     except RuntimeError as error:
         raise OSError(f"Could not write {path}; is the disk full? ({error})") from None
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
-    """Read what `save` wrote. To go on, solve from `final` with `ts` starting at `ts[-1]`.
+    """Read what `save` wrote as NetCDF, whatever its name.
 
+    To go on, solve from `final` with `ts` starting at `ts[-1]`.
     In JAX's 32-bit mode, float64 arrays come back in NumPy, so that nothing is rounded.
 
     Args:
@@ -61,7 +48,12 @@ def load(path: str | os.PathLike[str]) -> Solution:
     """
     import xarray
 
-    pathlib.Path(path).open("rb").close()  # A missing file is not a damaged one.
+    with pathlib.Path(path).open("rb") as start:  # A missing file is not a damaged one.
+        if b"<VTKFile" in start.read(64):
+            raise ValueError(
+                f"{path} is a VTK file, which holds no equation. To load a run, save it as .nc. "
+                "js.read_field reads a field from a .vti."
+            )
     lazily: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
     try:
         # Our own handle: xarray would share one that is still open on a file since replaced.
