@@ -7,8 +7,17 @@ import h5py
 import numpy as np
 import scipy.io
 
+from jaxstrang._files.chunks import unwritten
 from jaxstrang._files.dataset import FORMAT_KEY
-from jaxstrang._files.request import Refusal, Request, Stored, marks_of, time_beside
+from jaxstrang._files.request import (
+    Refusal,
+    Request,
+    Stored,
+    doubts_of_order,
+    marks_of,
+    nan_where,
+    time_beside,
+)
 
 _MATLAB_INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 _MATLAB_NUMBERS = {"double", "single", "logical", *_MATLAB_INTEGERS}
@@ -60,7 +69,9 @@ def read_hdf5(request: Request) -> Stored:
     with h5py.File(request.path, "r") as file:
         dataset, shapes = _chosen(request, file)
         names = [[d.label, *(x.name.split("/")[-1] for x in d.values())] for d in dataset.dims]
-        return Stored(_unpacked(dataset), marks_of(names) or time_beside(dataset.shape, shapes))
+        array, doubts = _unpacked(dataset)
+        marks = marks_of(names) or time_beside(dataset.shape, shapes)
+        return Stored(array, marks, doubts + doubts_of_order(names))
 
 
 def _chosen(request: Request, file: h5py.File) -> tuple[h5py.Dataset, dict[str, tuple[int, ...]]]:
@@ -80,8 +91,13 @@ def _chosen(request: Request, file: h5py.File) -> tuple[h5py.Dataset, dict[str, 
     if FORMAT_KEY in file.attrs or "_NCProperties" in file.attrs:
         raise Refusal("it is NetCDF, whose fill values and scales would be lost. Name it .nc.")
     file.visititems(note)
+    if request.variable:  # The visit meets each dataset under only one of its names.
+        note(request.variable.lstrip("/"), file.get(request.variable))
     _refuse_structs(request, structs)
     dataset = file[request.choose(shapes)]
+    if dataset.file != file:
+        other = f"{dataset.name} in {dataset.file.filename}"
+        raise Refusal(f"{request.variable!r} is a link to another file. Read {other}.")
     if dataset.external or dataset.is_virtual:
         raise Refusal(f"{dataset.name} keeps its data in other files, which are not followed.")
     return dataset, shapes
@@ -93,8 +109,8 @@ def _refuse_structs(request: Request, structs: list[str]) -> None:
         raise Refusal(f"{structs[0]!r} is a struct or a cell. Name an array with variable=.")
 
 
-def _unpacked(dataset: h5py.Dataset) -> np.ndarray:
-    """The values, decoded by the CF conventions. xarray applies all but the valid range."""
+def _unpacked(dataset: h5py.Dataset) -> tuple[np.ndarray, list[str]]:
+    """The values and any doubts. xarray applies the CF conventions, but for the valid range."""
     import xarray
 
     stored, attrs = np.asarray(dataset[()]), dataset.attrs
@@ -103,8 +119,16 @@ def _unpacked(dataset: h5py.Dataset) -> np.ndarray:
     array = xarray.decode_cf(packed)["u"].values
     low, high = attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)
     low, high = attrs.get("valid_range", (low, high))
-    invalid = (stored < low) | (stored > high)
-    return np.where(invalid, np.nan, array) if invalid.any() else array
+    absent = (stored < low) | (stored > high) | unwritten(dataset)
+    has_fill = (
+        dataset.id.get_create_plist().fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
+    )
+    filled = ~absent & (stored == dataset.fillvalue) & has_fill
+    if dataset.fillvalue != 0:
+        return nan_where(absent | filled, array), []
+    # Some libraries set 0 as the fill value of every array, so it cannot stand for NaN.
+    doubt = "the fill value was set to 0, so cells of 0 may never have been written. They stay 0."
+    return nan_where(absent, array), [doubt] if (filled & ~np.isnan(array)).any() else []
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:

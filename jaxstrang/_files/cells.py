@@ -2,7 +2,9 @@
 
 import codecs
 import csv
+import itertools
 import re
+import statistics
 from typing import NamedTuple
 
 from jaxstrang._files.request import Refusal
@@ -10,7 +12,7 @@ from jaxstrang._files.request import Refusal
 _NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)([ed][-+−]?\d+)?|inf(inity)?)", re.I | re.A)
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none"}
 # A spreadsheet's #N/A or #DIV/0! in the first column does not make its row a comment.
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|//|sep=)")
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|(NV|N/[BD])\b|[¡¿]?[A-Z/0]+[!?])|%|//|sep=)")
 _SEPARATORS = ("\t", ";", ",", " ", "|")  # On a tie the earlier wins.
 
 
@@ -45,8 +47,10 @@ def rows_of(content: bytes) -> tuple[list[Row], list[str]]:
     def numbers_found(separator: str) -> tuple[int, int]:
         rows = [_split(text, separator) for text in sample]
         counts = [sum(map(is_number, row)) for row in rows]
-        clean = (n for n, row in zip(counts, rows, strict=True) if all(map(is_value, row[1:])))
-        return sum(clean), sum(counts)
+        # A row that is wider than most was cut within a cell, or is a title.
+        usual = statistics.median_high([*map(len, itertools.compress(rows, counts))] or [0])
+        is_clean = [len(row) <= usual and all(map(is_value, row[1:])) for row in rows]
+        return sum(itertools.compress(counts, is_clean)), sum(counts)
 
     separator = max(_SEPARATORS, key=numbers_found)
     # In one column of decimal commas, only the digits or a lone name tell them from separators.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxstrang._files.cells import Row, is_number, is_value, rows_of, value_of
-from jaxstrang._files.points import from_points
+from jaxstrang._files.points import doubts_of_lattice, from_points
 from jaxstrang._files.request import Refusal, Request, Stored
 
 _SAY_WHICH = "Pass header=True if it holds labels, or header=False if it is data."
@@ -11,18 +11,49 @@ _SAY_WHICH = "Pass header=True if it holds labels, or header=False if it is data
 
 def read_table(request: Request) -> Stored:
     rows, commented = rows_of(request.path.read_bytes())
-    rows = _without_titles(_without_empty_margin(rows))
+    lines = _without_empty_margin(rows)
+    rows = _without_titles(lines)
     named = bool(rows) and _are_names(rows[0].cells)
     names, body = (rows[0].cells, rows[1:]) if named else (commented, rows)
     is_plain = all(len(x.cells) == len(body[0].cells) and all(map(is_value, x.cells)) for x in body)
+    doubts: list[str] = []
     if body and is_plain and request.header is None:
         table = _numbers(request, body)
         if field := from_points(request, names if len(names) == table.shape[1] else [], table):
-            return field
+            return field._replace(doubts=[*field.doubts, *_doubts_of_titles(lines, rows)])
+        doubts += doubts_of_lattice(table)
     if (variable := request.variable) is not None:
         raise Refusal(f"it has no columns x and y, so variable={variable!r} has no meaning.")
-    table = _numbers(request, _without_labels(rows, request.header))
-    return Stored(table.ravel() if 1 in table.shape else table)
+    table = _numbers(request, body := _without_labels(rows, request.header))
+    # The name of a single column is told from a spoilt value no better than a title is.
+    top = body if table.shape[1] == 1 and not request.header else rows
+    doubts += _doubts_of_titles(lines, top) + _doubts_of_blocks(body)
+    return Stored(table.ravel() if 1 in table.shape else table, doubts=doubts)
+
+
+def _doubts_of_titles(lines: list[Row], rows: list[Row]) -> list[str]:
+    """A doubt if one of the lines above the rows has nearly as many numbers as a row."""
+    width = len(rows[-1].cells)
+    for line, cells in lines[: len(lines) - len(rows)]:
+        if sum(map(is_number, " ".join(cells).split())) >= max(width - 1, min(width, 2)):
+            return [
+                f"line {line} is skipped as a title, but its numbers could be a row. Mend it if "
+                "so, or else begin it with #."
+            ]
+    return []
+
+
+def _doubts_of_blocks(rows: list[Row]) -> list[str]:
+    """A doubt if some rows stand further apart than others. Double spacing is none."""
+    gaps = np.diff([row.line for row in rows])
+    if len(set(gaps)) < 2:
+        return []
+    starts = np.flatnonzero(gaps > gaps.min()) + 1
+    return [
+        f"blank lines or comments part the rows into {len(starts) + 1} blocks, the second from "
+        f"line {rows[starts[0]].line}. They are joined: split the result if they are frames, and "
+        "write NaN for a row that is missing."
+    ]
 
 
 def _numbers(request: Request, rows: list[Row]) -> np.ndarray:

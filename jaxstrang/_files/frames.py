@@ -11,6 +11,11 @@ from jaxstrang._files.request import Frame, Refusal, Stored
 def picked(stored: Stored, frame: Frame, name: object) -> tuple[np.ndarray, int]:
     """The frames that are asked for, and how many axes of them stand before those of space."""
     array, marks = stored.array, dict(stored.marks)
+    # A last axis of one is the component of a scalar, where the field has no room for it.
+    taken = set() if frame is None else set(marks)
+    if array.ndim - len(taken) > 3 and array.shape[-1] == 1 and array.ndim - 1 not in taken:
+        array = array[..., 0]
+        marks.pop(array.ndim, None)
     listing = ", and ".join(f"axis {i} is {x}, of size {array.shape[i]}" for i, x in marks.items())
     if frame is None:
         if marks and array.ndim > 3:

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 from PIL import BmpImagePlugin, ExifTags, JpegImagePlugin, PngImagePlugin, PpmImagePlugin
 
-from jaxstrang._files.request import Refusal, Request, Stored
+from jaxstrang._files.request import Refusal, Request, Stored, nan_where
 
 # Not `Image.open`, which has a limit of its own on the size.
 _PILLOW: dict[str, Any] = {
@@ -19,6 +19,7 @@ _PILLOW: dict[str, Any] = {
     ".bmp": BmpImagePlugin.BmpImageFile,
 }
 _MARKS = {"T": "time", "C": "channel", "E": "channel", "H": "channel", "R": "position"}
+_UNMARKED = "XYZIQ"  # tifffile's codes for space, for pages in sequence, and for the unknown.
 _PHOTOMETRICS = ("MINISBLACK", "MINISWHITE", "PALETTE", "RGB", "YCBCR")
 _GREY_OR_RGB = [tifffile.PHOTOMETRIC[name] for name in _PHOTOMETRICS]
 _COLOUR = "it is a colour image. Convert it to grey, or save the channel that you want."
@@ -47,28 +48,64 @@ def read_picture(request: Request) -> Stored:
 
 def read_tiff(request: Request) -> Stored:
     with _refusing_logged_errors(), tifffile.TiffFile(request.path) as file:
-        series, page = file.series, file.pages.first
-        if len({(part.shape, part.dtype) for part in series}) > 1:
+        parts = _parts(file)
+        if len({(part.shape, part.dtype, part.axes) for part in parts}) > 1:
             raise Refusal("its pages differ in size or type. Save the one you want by itself.")
-        axes, shape = "I" + series[0].axes, (len(series), *series[0].shape)
+        # The images of an OME file are separate scenes, as it has an axis of its own for z.
+        axes = ("R" if parts[0].kind == "ome" else "I") + parts[0].axes
+        shape = (len(parts), *parts[0].shape)
         request.allow([n for axis, n in zip(axes, shape, strict=True) if axis != "S"])
-        if page.tags.valueof("Orientation", 1) != 1:
-            raise Refusal("it is stored rotated or mirrored. Save it upright.")
-        if page.photometric not in _GREY_OR_RGB or 0 in page.extrasamples:
-            raise Refusal(_COLOUR)
-        pixels = np.stack([part.asarray() for part in series])
-        pixels = np.moveaxis(pixels, axes.index("S"), -1) if "S" in axes else pixels[..., None]
-        grey = _grey(_as_shown(page, pixels))
-        if (mark := page.tags.valueof("GDAL_NODATA")) is not None:
-            grey = np.where(pixels[..., 0] == float(mark), np.nan, grey)
-    leading = zip(axes.replace("S", ""), grey.shape[:-2], strict=False)
-    kept = [(axis, n) for axis, n in leading if n > 1]
-    field = grey.reshape(*(n for _, n in kept), *grey.shape[-2:])[..., ::-1, :].T
-    marks = {field.ndim - 1 - i: _MARKS[axis] for i, (axis, _) in enumerate(kept) if axis in _MARKS}
+        grey, axes = np.stack([_grey_of_series(part) for part in parts]), axes.replace("S", "")
+    kept = [i for i, n in enumerate(grey.shape) if n > 1 or i >= grey.ndim - 2]
+    field = grey.reshape([grey.shape[i] for i in kept])[..., ::-1, :].T
+    axes, names = "".join(axes[i] for i in kept), dict(tifffile.TIFF.AXES_NAMES) | _MARKS
+    marks = {field.ndim - 1 - i: names.get(x, x) for i, x in enumerate(axes) if x not in _UNMARKED}
+    doubt = f"the axes are named {axes}, but the last two are read as a picture's Y and X."
+    doubts = [doubt] if {"X", "Y"} <= set(axes) and not axes.endswith("YX") else []
     # Pages that say nothing of themselves are z, unless the user picks among them.
     if request.frame is None or marks:
-        return Stored(field, marks)
-    return Stored(np.atleast_3d(field), {max(field.ndim, 3) - 1: "page"})
+        return Stored(field, marks, doubts)
+    return Stored(np.atleast_3d(field), {max(field.ndim, 3) - 1: "page"}, doubts)
+
+
+def _parts(file: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
+    """The series without thumbnails; or each page by itself, if the file describes no series."""
+    series = file.series
+    if series[0].kind in ("generic", "uniform"):
+        # tifffile groups such pages by their encoding, or takes that of a few for all.
+        pages = [page.aspage() for part in series for page in part if page is not None]
+        pages.sort(key=lambda page: page.treeindex)
+        series = [tifffile.TiffPageSeries([page]) for page in pages]
+    return [part for part in series if not part.keyframe.is_reduced] or series
+
+
+def _grey_of_series(series: tifffile.TiffPageSeries) -> np.ndarray:
+    page, axes = series.keyframe, series.axes
+    if page.tags.valueof("Orientation", 1) != 1:
+        raise Refusal("it is stored rotated or mirrored. Save it upright.")
+    if page.photometric not in _GREY_OR_RGB or 0 in page.extrasamples:
+        raise Refusal(_COLOUR)
+    pixels, absent = (
+        np.moveaxis(array, axes.index("S"), -1) if "S" in axes else array[..., None]
+        for array in (series.asarray(), _absent(series))
+    )
+    if (mark := page.tags.valueof("GDAL_NODATA")) is not None:
+        absent |= pixels == float(mark)
+    return nan_where(absent[..., 0], _grey(_as_shown(page, pixels)))
+
+
+def _absent(series: tifffile.TiffPageSeries) -> np.ndarray:
+    """A mask of the pages, strips and tiles that the file lacks, which tifffile reads as 0."""
+    absent = np.zeros(series.shape, bool)
+    if series.dataoffset is not None:  # It is one whole block.
+        return absent
+    for mask, page in zip(absent.reshape(-1, *series.keyframe.shaped), series, strict=False):
+        if page is None:
+            mask[:] = True
+        elif not all(page.dataoffsets + page.databytecounts):
+            for segment, (sample, z, y, x, _), (depth, height, width, _) in page.segments():
+                mask[sample, z : z + depth, y : y + height, x : x + width] = segment is None
+    return absent
 
 
 @contextlib.contextmanager
@@ -106,6 +143,8 @@ def _is_look_up_table(palette: np.ndarray) -> bool:
 def _as_shown(page: tifffile.TiffPage, pixels: np.ndarray) -> np.ndarray:
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
         palette = np.asarray(page.colormap).T
+        if 0 < palette.max() < 256 and page.bitspersample <= 8:
+            raise Refusal("its palette has 8 bits where TIFF asks for 16. Save it as grey.")
         if _is_look_up_table(palette >> 8):
             return pixels
         return palette[pixels[..., 0].astype(int)] >> (8 if page.bitspersample <= 8 else 0)
@@ -131,4 +170,4 @@ def _grey(pixels: np.ndarray) -> np.ndarray:
             f"{_COLOUR} tifffile saves 3 or 4 slices as colour unless given "
             'photometric="minisblack".'
         )
-    return colours[..., 0] if visible.all() else np.where(visible, colours[..., 0], np.nan)
+    return nan_where(~visible, colours[..., 0])

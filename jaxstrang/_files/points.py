@@ -1,10 +1,11 @@
 """A field from a table that has one row for each point: its coordinates, and values there."""
 
+import math
 import re
 
 import numpy as np
 
-from jaxstrang._files.request import Refusal, Request, Stored, marks_of
+from jaxstrang._files.request import Refusal, Request, Stored, doubts_of_order, marks_of
 
 _AXES = {"x": 0, "y": 1, "z": 2, "points:0": 0, "points:1": 1, "points:2": 2}
 _ROW_NUMBERS = {"", "id", "index", "node", "point id"}
@@ -44,8 +45,22 @@ def _by_lattice(names: list[str], table: np.ndarray) -> Stored | None:
         return None
     if np.prod(shape := indices.max(0) + 1) != len(table) or (shape > 1).sum() < 2:
         return None
-    marks = marks_of([[name] for name, n in zip(names, shape, strict=False) if n > 1])
-    return Stored(_scattered(indices, table[:, -1]), marks)
+    axes = [[name] for name, n in zip(names, shape, strict=False) if n > 1]
+    return Stored(_scattered(indices, table[:, -1]), marks_of(axes), doubts_of_order(axes))
+
+
+def doubts_of_lattice(table: np.ndarray) -> list[str]:
+    """A doubt if a table that stays one begins with columns that form a whole grid."""
+    for count in range(2, min(table.shape[1], 4)):
+        sizes = [len(np.unique(column)) for column in table.T[:count]]
+        is_whole = min(sizes) > 1 and math.prod(sizes) == len(table) >= 9
+        if is_whole and len(np.unique(table[:, :count], axis=0)) == len(table):
+            return [
+                f"the first {count} columns look like the coordinates of a grid of {tuple(sizes)}, "
+                "but it is read as a table. For a field, name them x, y, z and give them equal "
+                "steps with enough digits. For a table, say whether it has a header=."
+            ]
+    return []
 
 
 def _grid_indices(coordinates: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxstrang._base import checks
-from jaxstrang._base.errors import JaxstrangWarning
+from jaxstrang._base.errors import JaxstrangWarning, warn
 from jaxstrang._files.frames import picked
 from jaxstrang._files.request import Frame, Refusal, Request
 
@@ -23,12 +23,13 @@ _READERS = {
     ".mat": "arrays.read_matlab",
     **dict.fromkeys([".h5", ".hdf5", ".hdf", ".he5"], "arrays.read_hdf5"),
     **dict.fromkeys([".nc", ".nc4", ".cdf", ".netcdf"], "variables.read_netcdf"),
-    **dict.fromkeys([".vtk", ".vti"], "vtk_files.read_vtk"),
+    **dict.fromkeys([".vtk", ".vti", ".vtr"], "vtk_files.read_vtk"),
     ".png": "images.read_png",
     **dict.fromkeys([".tif", ".tiff"], "images.read_tiff"),
     **dict.fromkeys([".jpg", ".jpeg", ".bmp"], "images.read_picture"),
     **dict.fromkeys([".pgm", ".pbm", ".ppm", ".pnm"], "images.read_picture"),
 }
+_OTHER_VTK = (".pvd", ".pvti", ".pvtr", ".pvtu", ".vtm", ".vtp", ".vts", ".vtu")
 _MOST_BYTES_A_CELL = 128
 
 
@@ -44,7 +45,7 @@ def read_field(
     """Read a field from an array file, a grey image or a text table.
 
     Axis 0 is x. Arrays and tables come as stored, and an image as `pixels[::-1].T`, so that it
-    plots as it looked. Empty cells and transparent pixels are NaN.
+    plots as it looked. Cells that are empty, transparent or not in the file are NaN.
 
     Args:
         path: A .npy, .npz, .mat, NetCDF, HDF5, VTK, PNG, TIFF, JPEG, BMP or PGM file. Any other is
@@ -71,6 +72,11 @@ def read_field(
         raise ValueError(f"value_range must be two different finite numbers, got {value_range}.")
     request.path.open("rb").close()  # A missing file is not a damaged one.
     plain = request.path.with_suffix("") if request.path.suffix.lower() == ".gz" else request.path
+    if plain.suffix.lower() in _OTHER_VTK:
+        raise ValueError(
+            f"Cannot read {path}: it is a mesh or a list of VTK files. Read one .vti of the list, "
+            "or resample it to an image in ParaView."
+        )
     module, name = _READERS.get(plain.suffix.lower(), "delimited.read_table").split(".")
     if variable is not None and (module == "images" or name == "read_npy"):
         raise ValueError(f"{path} holds no named arrays, so variable={variable!r} has no meaning.")
@@ -87,6 +93,8 @@ def read_field(
     except Exception as error:  # Each library has its own ways to say that a file is broken.
         kind = request.path.suffix or "text"
         raise ValueError(f"Cannot read {path}: it is damaged, or not {kind}: {error!r}") from error
+    for doubt in stored.doubts:
+        warn(f"In {path}, {doubt}")
     if ends is None:
         return field
     low, high = map(float, ends)

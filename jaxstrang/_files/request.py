@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import pathlib
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -19,16 +20,34 @@ class Refusal(ValueError):
 
 
 class Stored(NamedTuple):
-    """An array, and what the file says that its axes are where they are not of space."""
+    """An array, what its axes are where they are not of space, and what to warn of."""
 
     array: np.ndarray
     marks: Mapping[int, str] = {}
+    doubts: Sequence[str] = ()
 
 
 def marks_of(names: Sequence[Sequence[str]]) -> dict[int, str]:
     """The axes that are time or channel, judged from all the names that each axis goes by."""
     kinds = dict.fromkeys(_TIMES, "time") | dict.fromkeys(_CHANNELS, "channel")
     return {i: kinds[x.lower()] for i, each in enumerate(names) for x in each if x.lower() in kinds}
+
+
+def doubts_of_order(names: Sequence[Sequence[str]]) -> list[str]:
+    """A doubt if axes are named x, y or z, as in `Y`, `ny` or `y_um`, but in another order."""
+    found = (re.search(r"(?:^|[\W_])n?([xyz])(?![^\W\d_])", " ".join(x).lower()) for x in names)
+    letters = [match[1] for match in found if match]
+    if letters == sorted(letters):
+        return []
+    return [
+        f"the axes of space are named {', '.join(letters)}, and stay in that order, but those of "
+        "a grid are x, y, z. Transpose the field."
+    ]
+
+
+def nan_where(absent: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The values, with NaN in the cells that the file does not hold."""
+    return np.where(absent, np.nan, values) if absent.any() else values
 
 
 def time_beside(shape: Sequence[int], others: Mapping[str, Sequence[int]]) -> dict[int, str]:

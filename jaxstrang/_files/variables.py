@@ -3,11 +3,13 @@
 import json
 from typing import Any
 
+import h5py
 import numpy as np
 
+from jaxstrang._files.chunks import unwritten
 from jaxstrang._files.dataset import FORMAT_KEY, VARIABLES_KEY
 from jaxstrang._files.netcdf import open_file
-from jaxstrang._files.request import Request, Stored, marks_of
+from jaxstrang._files.request import Request, Stored, doubts_of_order, marks_of, nan_where
 
 _MASKS = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}
 
@@ -27,7 +29,19 @@ def read_netcdf(request: Request) -> Stored:
         names = [_names_of(axis, variables.get(axis)) for axis in variable.dimensions]
         if variable.dtype.kind == "u" and not _MASKS & set(variable.ncattrs()):
             variable.set_auto_mask(False)  # The default fill value is a camera's white.
-        return Stored(_filled(variable[...]), marks_of(names))
+        array = _filled(variable[...])
+        if file.disk_format == "HDF5" and (not variable.mask or variable.get_fill_value() is None):
+            array = nan_where(_unwritten(request, variable), array)
+        return Stored(array, marks_of(names), doubts_of_order(names))
+
+
+def _unwritten(request: Request, variable: Any) -> np.ndarray:
+    """The cells that were never written, of a variable that has no fill value to show them."""
+    absent = np.ones(variable.shape, bool)
+    with h5py.File(request.path, "r", locking=False) as file:
+        dataset = file[variable.name]  # It may end before an unlimited axis does.
+        absent[tuple(map(slice, dataset.shape))] = unwritten(dataset)
+    return absent
 
 
 def _of_a_run(request: Request, fields: dict[str, Any]) -> Stored:
@@ -50,5 +64,4 @@ def _names_of(axis: str, coordinate: Any) -> list[str]:
 
 
 def _filled(array: np.ndarray) -> np.ndarray:
-    mask = np.ma.getmask(array)
-    return np.where(mask, np.nan, np.ma.getdata(array)) if mask.any() else np.ma.getdata(array)
+    return nan_where(np.ma.getmaskarray(array), np.ma.getdata(array))
