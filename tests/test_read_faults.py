@@ -1,5 +1,6 @@
 """Files that lack cells, or hold them in an unusual way: each reads right, or says why not."""
 
+import dataclasses
 
 import h5py
 import netCDF4
@@ -13,7 +14,7 @@ from vtkmodules.util.numpy_support import numpy_to_vtk
 
 import jaxstrang as js
 from tests.helpers import only_warning
-from tests.test_paraview import run_of
+from tests.test_paraview import LINE, run_of
 
 NAN = np.nan
 STACK = np.arange(1, 151, dtype=np.uint8).reshape(10, 3, 5)
@@ -319,3 +320,35 @@ def test_points_that_stay_a_table_are_doubted_and_blocks_of_points_are_not(tmp_p
     path.write_text(path.read_text().replace("\n\n", "\n"))
     assert "grid of (32, 3)" in doubted(path)[1]
     assert js.read_field(path, header=False).shape == (96, 3)
+
+
+def use_loaded(equation, path, **again):
+    u = {name: np.zeros(3) for name in getattr(equation, "fields", ())} or np.zeros(3)
+    us = {name: np.zeros((2, 3)) for name in u} if isinstance(u, dict) else np.zeros((2, 3))
+    js.save(path, dataclasses.replace(run_of(us), equation=equation))
+    loaded = js.load(path).equation
+    js.step(dataclasses.replace(loaded, **again) if again else loaded, LINE, u, 0.1)
+
+
+def test_a_loaded_equation_names_the_function_that_it_lacks(tmp_path):
+    density, symbol = (lambda u: u["a"] ** 2), js.Symbol(lambda k2: k2)
+    plain = {"a": js.Field()}
+    system = js.System(fields=plain, density=density, rates=lambda t, u: u)
+    for equation, again, named in [
+        (system, {}, "its density,.*density="),
+        (system, {"density": density}, "its rates,.*rates="),
+        (
+            js.System(fields=plain | {"b": js.Field(kappa=1, operator=symbol)}),
+            {},
+            "the operator of its field 'b'",
+        ),
+        (js.AllenCahn(eps=9, source=lambda t, x: x), {}, "its source,"),
+        (
+            js.AllenCahn(eps=9, potential=js.CustomPotential(lambda u: u**2, bounds=(-1, 1))),
+            {},
+            "its potential,",
+        ),
+        (lambda t: js.AllenCahn(eps=9), {}, "the function of t"),
+    ]:
+        with pytest.raises(ValueError, match=f"cannot store {named}"):
+            use_loaded(equation, tmp_path / "run.nc", **again)

@@ -1,9 +1,11 @@
 """A solution as a labelled dataset, and back."""
 
+import dataclasses
 import itertools
 import json
 import re
 import unicodedata
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
@@ -94,7 +96,7 @@ def fields_of(solution: Solution) -> dict[str, np.ndarray]:
 def from_xarray(dataset: "xarray.Dataset") -> Solution:
     """The inverse of `to_xarray`."""
     attrs: dict[str, Any] = {"dt": None, "tol": None}
-    attrs |= {name: _as_setting(value) for name, value in dataset.attrs.items()}
+    attrs |= {name: _as_setting(name, dataset.attrs) for name in dataset.attrs}
     attrs["equation"] = attrs.get(_CLASS_KEY, UNNAMED)
     if attrs[FORMAT_KEY] == 1:  # There such names can only be a user's own.
         attrs = {name: value for name, value in attrs.items() if name not in _SINCE_FORMAT_2}
@@ -137,20 +139,40 @@ def _variable_names(keys: list[str]) -> dict[str, str]:
     return {key: key if is_usable(key) else next(spare) for key in keys}
 
 
-def _as_setting(value: object) -> object:
-    if isinstance(value, str) and value == _NOT_STORED:
-        return as_partial(not_stored)
+def _as_setting(name: str, attrs: Mapping[Hashable, Any]) -> object:
+    if isinstance(value := attrs[name], str) and value == _NOT_STORED:
+        return as_partial(_NotStored(*_lost_function(name, attrs)))
     return value.item() if isinstance(value, np.generic) else value
 
 
-def not_stored(*_: object) -> NoReturn:
+def _lost_function(name: str, attrs: Mapping[Hashable, Any]) -> tuple[str, str]:
+    """What a user calls the function that is stored as `name`, and how to give it again."""
+    if name == _CLASS_KEY:
+        return "the function of t that gave it", "in the place of the equation"
+    name = name.removesuffix("_function")
+    if match := re.fullmatch(r"fields_(\d+)_(\w+)", name):
+        field = json.loads(attrs["fields"])[int(match[1])]
+        return (
+            f"the {match[2]} of its field {field!r}",
+            f"with dataclasses.replace(field, {match[2]}=...), and that among new fields=",
+        )
+    name = "potential" if name == "density" and "potential" in attrs else name
+    return f"its {name}", f"as in dataclasses.replace(equation, {name}=...)"
+
+
+@dataclasses.dataclass(frozen=True)
+class _NotStored:
     """The placeholder for a function that a file could not store. It raises when called."""
-    raise NotOffered(
-        "This equation was loaded from a file, which cannot store its source or density, nor "
-        "any other function. Give that again, as in dataclasses.replace(equation, source=...), "
-        "and likewise potential=, mobility=, operator=, density= or rates=; or give the function "
-        "of t itself."
-    )
+
+    function: str
+    remedy: str
+    __name__ = "not_stored"  # What the equation prints.
+
+    def __call__(self, *_: object) -> NoReturn:
+        raise NotOffered(
+            f"This equation was loaded from a file, which cannot store {self.function}, nor any "
+            f"other function. Give that again, {self.remedy}."
+        )
 
 
 def _on_device(array: np.ndarray) -> Array:
