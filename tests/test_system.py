@@ -301,7 +301,7 @@ def test_a_file_has_one_variable_for_each_field(solution, tmp_path):
     assert js.to_xarray(loaded)["b"].dims == ("t", "b_dim_0", "x", "y")
     assert_array_equal(flat((loaded.us, loaded.observed)), flat((solution.us, solution.observed)))
     assert loaded.equation.fields == REACTING.fields
-    with pytest.raises(ValueError, match=r"cannot store.*density= or rates="):
+    with pytest.raises(ValueError, match=r"cannot store.*its density.*density="):
         js.energy(loaded.equation, PLANE, loaded.final)
     whole = dataclasses.replace(loaded.equation, density=REACTING.density, rates=REACTING.rates)
     again = js.step(whole, loaded.grid, member(loaded.us, 1), 0.1, t=0.1)
