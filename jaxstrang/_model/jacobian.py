@@ -130,9 +130,7 @@ def ritz_values(model: Model, t: Time, u: State, dt: jax.Array) -> tuple[jax.Arr
     """
     linear, h = Linear(model), 32 * dt
     # Only the part of P that depends on k is kept. The rest would favour one field over another.
-    curvatures = model.each(
-        lambda x, c: c * int(x.kinetics.conserves), row_sums(model, t, u)[0]
-    )
+    curvatures = model.each(lambda x, c: c * int(x.kinetics.conserves), row_sums(model, t, u)[0])
     resolvents = model.each(partial(_resolvent, h, damping=jnp.zeros_like(h)), curvatures)
     at_nodes = linear.modes.leave
 

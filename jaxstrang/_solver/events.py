@@ -112,7 +112,7 @@ class EventController:
         def past_round_off() -> jax.Array:
             t, dt = self.inner.moment(before.clock).t, length.astype(self.dtype)
             u, change = self.first, minus(lax.stop_gradient(end), self.first)
-            ulps = jnp.maximum(size_of(u) / size_of(change), 1 + abs(t.origin) / dt)
+            ulps = jnp.maximum(size_of(u) / size_of(change), 1 + jnp.abs(t.origin) / dt)
             fraction = jnp.fmin(16 * jnp.finfo(self.dtype).eps * ulps, 0.5)
             return self._value(t + fraction * dt, plus(u, scaled(fraction, change)), frozen=True)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxstrang._base.vectors import total
 from jaxstrang._space import blocks, halo
 from jaxstrang._space.axis import Axis
 from jaxstrang._space.grid import Grid, axes_of
@@ -39,7 +40,7 @@ def wall_correction(grid: Grid, axis: Axis, f: jax.Array) -> jax.Array:
         [axis.along(x).astype(f.dtype) for x in pair]
         for pair in zip(estimators, defects, strict=True)
     )
-    return sum(w * (a * f).sum(axis.index, keepdims=True) for a, w in vectors) / axis.spacing
+    return total(w * (a * f).sum(axis.index, keepdims=True) for a, w in vectors) / axis.spacing
 
 
 @functools.lru_cache
