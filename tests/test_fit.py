@@ -1,3 +1,5 @@
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -320,3 +322,33 @@ def test_a_field_fit_restarted_at_its_minimum_has_converged():
         )
 
     assert fit(fit(0 * U0).params["u"]).converged
+
+
+class OpenVariable:
+    """Like a variable of an open NetCDF file, it is no masked array but gives one when read."""
+
+    def __init__(self, array):
+        self.array = array
+
+    def __array__(self, dtype=None, copy=None):
+        return self.array
+
+
+@pytest.mark.parametrize(
+    "packed",
+    [
+        list,
+        collections.deque,
+        lambda frames: (frames[0], jnp.asarray(frames[1].filled(np.nan))),
+        lambda frames: [list(frame) for frame in frames],
+        lambda frames: OpenVariable(frames),
+        lambda frames: [OpenVariable(frame) for frame in frames],
+    ],
+    ids=["list", "deque", "mixed", "entries", "variable", "variables"],
+)
+def test_masked_data_is_left_out_however_it_is_packed(packed):
+    hidden = np.arange(400).reshape(2, 200) % 7 == 0
+    frames = np.ma.array(np.where(hidden, 99, 2 - 3 * LINE), mask=hidden)
+    result = js.fit(lambda p: jnp.stack([line(p)] * 2), {"a": 1.0, "b": 1.0}, packed(frames))
+    assert_allclose(list(result.params.values()), [2, -3])
+    assert (np.isnan(result.residual) == hidden).all()

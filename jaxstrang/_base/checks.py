@@ -1,5 +1,6 @@
 """Input checks: an error for a value known at the call, a traced `Bool` for any other."""
 
+import collections
 import operator
 from collections.abc import Callable, Collection
 from types import ModuleType, UnionType
@@ -109,12 +110,11 @@ def as_setting(name: str, value: float) -> float:
 
 
 def as_real(name: str, value: Any) -> Array:
-    """The value as a float32 or float64 array, on the host unless it is a JAX array."""
+    """The value as a float32 or float64 array, NaN where masked, on the host unless it is JAX's."""
     if not isinstance(value, jax.Array):
         try:
-            if np.ma.isMaskedArray(value):
-                value = np.where(value.mask, np.nan, value.data)
-            given, value = value, jnp.asarray(value) if is_traced(value) else np.asarray(value)
+            given, filled = value, _masks_as_nan(value)
+            value = jnp.asarray(filled) if is_traced(filled) else np.asarray(filled)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be an array of real numbers: {error}") from None
         if value.dtype == object:
@@ -124,6 +124,15 @@ def as_real(name: str, value: Any) -> Array:
     if value.dtype.name not in ("float32", "float64"):
         raise ValueError(f"{name} must hold float32 or float64 numbers, got {value.dtype.name}.")
     return value if value.dtype.isnative else value.astype(value.dtype.name)
+
+
+def _masks_as_nan(value: Any) -> Any:
+    """The value with NaN for each masked entry at any depth, since `asarray` drops every mask."""
+    if isinstance(value, list | tuple | collections.deque):
+        return [_masks_as_nan(item) for item in value]
+    if hasattr(value, "__array__") and not isinstance(value, jax.Array) and not is_traced(value):
+        value = np.asanyarray(value)  # A variable of an open NetCDF file shows its mask only now.
+    return np.where(value.mask, np.nan, value.data) if np.ma.isMaskedArray(value) else value
 
 
 def as_parameter(name: str, value: object) -> Number:
