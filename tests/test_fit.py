@@ -352,3 +352,12 @@ def test_masked_data_is_left_out_however_it_is_packed(packed):
     result = js.fit(lambda p: jnp.stack([line(p)] * 2), {"a": 1.0, "b": 1.0}, packed(frames))
     assert_allclose(list(result.params.values()), [2, -3])
     assert (np.isnan(result.residual) == hidden).all()
+
+
+def test_a_coarse_default_for_products_does_not_reach_the_penalty():
+    """A GPU's default is TF32. This one is coarser still, and a CPU obeys it too."""
+    with jax.enable_x64(False), jax.default_matmul_precision("BF16_BF16_F32"):
+        options = {"sigma": 1, "penalty": lambda p: 1.5 * (p["c"] ** 2).sum()}
+        result = js.fit(lambda p: p["c"], {"c": [1, 1]}, [401.3, 803.7], **options)
+    assert_allclose(result.params["c"], [401.3 / 4, 803.7 / 4], rtol=1e-5)
+    assert_allclose(result.stderr["c"], 0.5, rtol=1e-5)

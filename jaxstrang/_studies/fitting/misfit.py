@@ -70,8 +70,10 @@ def linearize(misfit: Misfit, params: Leaves, basis: Leaves) -> tuple[PyTree, ..
         return jnp.concatenate([r.ravel() for r in misfit.residuals(prediction)]), prediction
 
     def penalty(steps: jax.Array) -> jax.Array:
+        # By default a GPU would round the factors to TF32, which has three digits.
+        product = functools.partial(jnp.tensordot, axes=1, precision="highest")
         pairs = zip(params, basis, strict=True)
-        return misfit.penalty_at([x + jnp.tensordot(steps.astype(x.dtype), b, 1) for x, b in pairs])
+        return misfit.penalty_at([x + product(steps.astype(x.dtype), b) for x, b in pairs])
 
     jvp = functools.partial(jax.jvp, residual, (params,), has_aux=True)
     flat, jacobian, prediction = jax.vmap(jvp, out_axes=(None, 1, None))((basis,))
