@@ -361,3 +361,28 @@ def test_a_coarse_default_for_products_does_not_reach_the_penalty():
         result = js.fit(lambda p: p["c"], {"c": [1, 1]}, [401.3, 803.7], **options)
     assert_allclose(result.params["c"], [401.3 / 4, 803.7 / 4], rtol=1e-5)
     assert_allclose(result.stderr["c"], 0.5, rtol=1e-5)
+
+
+@pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.1)], ids=["lbfgs", "adam"])
+@pytest.mark.parametrize("bounds", [None, {"a": (0, 10), "b": (0, None)}], ids=["free", "bounded"])
+def test_an_optimizer_of_optax_reaches_the_optimum(optimizer, bounds):
+    data, options = 0.5 + 3 * LINE + noise(200, 0.1), {"bounds": bounds, "max_iterations": 1000}
+    result = js.fit(line, {"b": 8.0, "a": 5.0}, data, sigma=0.1, optimizer=optimizer, **options)
+    assert result.converged
+    assert_allclose(list(result.params.values()), np.polyfit(LINE, data, 1), atol=1e-3)
+
+
+def test_a_long_step_does_not_strand_a_parameter_on_its_bound():
+    # The first gradient is 1,200, which as a step would leave exp(−1,200) of the way to the bound.
+    options = {"bounds": {"a": POSITIVE}, "optimizer": optax.sgd(1.0)}
+    result = js.fit(lambda p: p["a"], {"a": 35.0}, 1.0, sigma=1, **options)
+    assert_allclose(result.params["a"], 1, atol=1e-3)
+
+
+def test_an_optimizer_that_climbs_leaves_the_best_point_that_it_met():
+    # From 0 the steps lead to 1.5, 2.25 and, once the rate has jumped, to 9.75 and −57.75.
+    optimizer = optax.sgd(lambda count: jnp.where(count < 2, 0.5, 10))
+    result = js.fit(lambda p: p["a"], {"a": 0.0}, 3.0, optimizer=optimizer, max_iterations=4)
+    assert_allclose(result.history, (np.array([1.5, 2.25, 9.75, -57.75]) - 3) ** 2 / 2)
+    assert_allclose([result.params["a"], result.prediction, result.loss], [2.25, 2.25, 0.75**2 / 2])
+    assert not result.converged

@@ -202,16 +202,7 @@ def test_initial_may_hold_any_pytree_and_bounds_follow_it(optimizer):
     assert_allclose(pressed.history.min(), best.cost, rtol=1e-9)
 
 
-LEAVES_THE_MINIMUM = pytest.mark.xfail(
-    raises=AssertionError,
-    reason="optax's line search leaps from the minimum to a bound, and round-off decides to which. "
-    "fit then returns that last point, and not the best one.",
-)
-
-
-@pytest.mark.parametrize(
-    "optimizer", [None, pytest.param(LBFGS, marks=LEAVES_THE_MINIMUM)], ids=["own", "optax"]
-)
+@pytest.mark.parametrize("optimizer", [None, LBFGS], ids=["own", "optax"])
 def test_a_fit_that_is_pressed_against_its_bounds_ends_at_the_best_point_within_them(optimizer):
     result, best = pressed_layer(optimizer)
     found = [*result.params["net"].weights, result.params["line"]["slope"]]

@@ -108,9 +108,9 @@ def fit(
 def _descend(
     steps: Iterator[Point], memory: search.Memory, limit: int, progress: bool
 ) -> tuple[Curvature | None, list[float]]:
-    """Take steps until they converge or run out. Return the last curvature, and the losses."""
+    """Search, and leave `memory` at the best point. Return its curvature, and the losses."""
     objective, losses, next_check = memory.objective, [memory.point.loss], 5
-    noise = objective.noise
+    noise, best = objective.noise, memory.point
     round_off = (10 * noise.precision * noise.norm) ** 2
     with progress_bar("fit", limit, show=progress) as bar:
         while True:
@@ -121,13 +121,18 @@ def _descend(
                 curvature, next_check = curvature_at(objective, memory), len(losses) * 3 // 2
             if (curvature and is_at_minimum(curvature, strictly=True)) or len(losses) > limit:
                 break
-            if (better := next(steps, None)) is None:
+            if (point := next(steps, None)) is None:
                 break
-            memory.update(better)
-            losses.append(better.loss)
-            bar.set_postfix(loss=better.loss, refresh=False)
+            memory.update(point)
+            if point.loss <= best.loss + objective.round_off(best):
+                best = point
+            losses.append(point.loss)
+            bar.set_postfix(loss=point.loss, refresh=False)
             bar.update()
         bar.total = len(losses) - 1
+    if best is not memory.point:  # A user's optimizer may climb.
+        memory.update(best)
+        curvature = best.curvature
     return curvature or curvature_at(objective, memory), losses[1:]
 
 

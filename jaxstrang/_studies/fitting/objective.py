@@ -48,6 +48,10 @@ class Objective:
         """The longest step in each entry of z. A longer one could land where the model is flat."""
         return _INITIAL_RADIUS * (self._units + abs(z - self.origin) / 2)
 
+    def round_off(self, point: Point) -> float:
+        """The largest change of the loss that may be round-off."""
+        return 1e3 * self.noise.precision * abs(point.loss)
+
     def at(self, z: np.ndarray) -> Point | None:
         """The loss and its derivatives, or None where the model fails."""
         leaves, curvature = self.unknowns.unflatten(z), None

@@ -16,7 +16,7 @@ class Fit:
     are None, and `names` holds only the keys of `initial`.
 
     Attributes:
-        params: The fitted values, a dict like `initial`.
+        params: The fitted values, a dict like `initial`: the best that the search met.
         stderr: Their standard errors, from the Gauss-Newton matrix. Infinite for what cannot be
             determined, and NaN if the fit has not converged. None for a nuisance.
         names: The unknowns that have error bars, in order. The entries of an array are `"c[0]"`,

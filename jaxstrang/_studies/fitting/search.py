@@ -14,6 +14,9 @@ from jaxstrang._studies.fitting.objective import Objective, Point
 from jaxstrang._studies.fitting.unknowns import Params, flat
 
 _HALVINGS = 25
+# A user's optimizer may change the distance from a bound by a factor of e in one step. Much nearer
+# to the bound the gradient in z all but vanishes, and nothing would bring the parameter back.
+_LONGEST_BOUNDED_STEP = 1.0
 _LONGEST_MEMORY, _MOST_NUMBERS_KEPT = 200, 2**25
 # How many iterations one Gauss-Newton matrix serves, and one estimate of its diagonal.
 _MATRIX_CYCLE, _DIAGONAL_CYCLE = 3, 50
@@ -80,8 +83,9 @@ class Memory:
 def lbfgs(memory: Memory) -> Iterator[Point]:
     """L-BFGS, which starts from the Gauss-Newton matrix, or from its diagonal."""
     while True:
-        point = memory.point
-        if better := _line_search(memory.objective, point, -memory.inverse()(point.gradient)):
+        objective, point = memory.objective, memory.point
+        step = _within(objective.trust_radius(point.z), -memory.inverse()(point.gradient))
+        if better := _line_search(objective, point, step):
             yield better
         elif memory.age or memory.pairs:
             memory.restart(forget=True)
@@ -90,13 +94,17 @@ def lbfgs(memory: Memory) -> Iterator[Point]:
 
 
 def optax_steps(optimizer: optax.GradientTransformation, memory: Memory) -> Iterator[Point]:
-    """The steps of a user's optimizer, shortened where the model fails."""
+    """The steps of a user's optimizer, shortened where the model fails or a bound is near."""
     optimizer = optax.with_extra_args_support(optimizer)
     objective, unknowns = memory.objective, memory.objective.unknowns
+    radius = np.where(np.isfinite(unknowns.bounds).any(0), _LONGEST_BOUNDED_STEP, np.inf)
+    has_line_search = False
 
     @jax.jit
     def update(misfit: Misfit, z: Params, grad: Params, loss: jax.Array, state: PyTree) -> PyTree:
         def value_fn(z: Params) -> jax.Array:
+            nonlocal has_line_search
+            has_line_search = True
             value, _ = misfit.loss(unknowns.from_unconstrained(unknowns.leaves(z)))
             return jnp.where(jnp.isnan(value), jnp.inf, value)
 
@@ -110,25 +118,40 @@ def optax_steps(optimizer: optax.GradientTransformation, memory: Memory) -> Iter
         return objective.misfit, as_params(point.z), as_params(point.gradient), point.loss
 
     try:
-        state = optimizer.init(as_params(memory.point.z))
+        state = fresh = optimizer.init(as_params(memory.point.z))
         update.eval_shape(*arguments(memory.point), state)
     except (TypeError, AttributeError) as error:
         message = f"optimizer cannot step from the loss and its gradient: {error}"
         raise ValueError(message) from error
     while True:
-        move, state = update(*arguments(memory.point), state)
-        move = flat(unknowns.leaves(move))
-        trials = (objective.at(memory.point.z + move * 0.5**k) for k in range(_HALVINGS))
-        if (reached := next(filter(None, trials), None)) is None:
+        point, is_fresh = memory.point, state is fresh
+        move, state = update(*arguments(point), state)
+        step = _within(radius, flat(unknowns.leaves(move)))
+        # A line search that has failed still returns a step, which may lead anywhere.
+        if reached := (_line_search if has_line_search else _backtrack)(objective, point, step):
+            yield reached
+        elif has_line_search and not is_fresh:
+            state = fresh = optimizer.init(as_params(point.z))
+        else:
             return
-        yield reached
+
+
+def _within(radius: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The step, scaled down until no entry exceeds its radius."""
+    with np.errstate(invalid="ignore"):
+        return step / max(1, (abs(step) / radius).max())
+
+
+def _backtrack(objective: Objective, point: Point, step: np.ndarray) -> Point | None:
+    """The end of the step, which is halved until the model runs. The loss may be higher there."""
+    trials = (objective.at(point.z + step * 0.5**halvings) for halvings in range(_HALVINGS))
+    return next(filter(None, trials), None)
 
 
 def _line_search(objective: Objective, point: Point, step: np.ndarray) -> Point | None:
     if not point.gradient @ step < 0:
         return None
-    step = step / max(1, (abs(step) / objective.trust_radius(point.z)).max())
-    round_off = 1e3 * objective.noise.precision * abs(point.loss)
+    round_off = objective.round_off(point)
     for halvings in range(_HALVINGS):
         z = point.z + step * 0.5**halvings
         if (trial := objective.at(z) or _short_of_zero(objective, point, z)) is None:
