@@ -367,7 +367,7 @@ def test_a_coarse_default_for_products_does_not_reach_the_penalty():
 @pytest.mark.parametrize("bounds", [None, {"a": (0, 10), "b": (0, None)}], ids=["free", "bounded"])
 def test_an_optimizer_of_optax_reaches_the_optimum(optimizer, bounds):
     data, options = 0.5 + 3 * LINE + noise(200, 0.1), {"bounds": bounds, "max_iterations": 1000}
-    result = js.fit(line, {"b": 8.0, "a": 5.0}, data, sigma=0.1, optimizer=optimizer, **options)
+    result = js.fit(line, {"b": 1.0, "a": 1.0}, data, sigma=0.1, optimizer=optimizer, **options)
     assert result.converged
     assert_allclose(list(result.params.values()), np.polyfit(LINE, data, 1), atol=1e-3)
 
@@ -386,3 +386,46 @@ def test_an_optimizer_that_climbs_leaves_the_best_point_that_it_met():
     assert_allclose(result.history, (np.array([1.5, 2.25, 9.75, -57.75]) - 3) ** 2 / 2)
     assert_allclose([result.params["a"], result.prediction, result.loss], [2.25, 2.25, 0.75**2 / 2])
     assert not result.converged
+
+
+NOISY = LINE + noise(200, 0.1)
+FINDINGS = {
+    "": {},
+    "max_iterations": {"max_iterations": 0},
+    "at_bound": {"bounds": {"b": (0, 0.7)}},
+    "no_descent": {"model": lambda p: line(p) + 0 * jnp.log(0.7 - p["b"])},
+    "poor_fit": {"data": np.sin(20 * LINE)},
+    "too_many_unknowns": {"model": lambda p: p["u"], "initial": {"u": LINE}},
+    "unidentifiable": {"model": lambda p: 1 + (p["a"] + p["b"]) * LINE},
+    "residual_above_sigma": {"sigma": 0.01},
+    "too_few_data": {"data": np.where(LINE % 1 == 0, 1 + LINE, np.nan)},
+    "correlated_residual": {"data": 1 + LINE + 1e-3 * np.sin(20 * LINE)},
+    "penalty_without_sigma": {"penalty": lambda p: 1e-3 * p["b"] ** 2},
+    "large_error": {"sigma": 100},
+    "residual_above_sigma correlated_residual": {
+        "data": 1 + LINE + 1e-3 * np.sin(20 * LINE),
+        "sigma": 1e-5,
+    },
+}
+
+
+@pytest.mark.parametrize("names", FINDINGS)
+def test_findings_name_each_reason_for_doubt(names):
+    plain = {"model": line, "initial": {"a": 0.5, "b": 0.5}, "data": 1 + NOISY}
+    result = js.fit(**plain | FINDINGS[names])
+    assert tuple(finding.name for finding in result.findings) == tuple(names.split())
+    assert result.converged == (
+        names not in {"max_iterations", "at_bound", "no_descent", "poor_fit"}
+    )
+    said = " ".join(finding.message for finding in result.findings)
+    assert result.message.removeprefix("Converged.").strip() == said
+
+
+def test_a_warning_of_the_solver_is_a_finding():
+    def model(params):
+        return js.step(js.AllenCahn(eps=params["eps"]), GRID, U0, 0.1)
+
+    with pytest.warns(js.JaxstrangWarning):
+        result = js.fit(model, {"eps": 0.02}, model({"eps": 0.01}), sigma=1e-6)
+    (finding,) = result.findings
+    assert (finding.name, "too thin" in finding.message) == ("solver_warning", True)

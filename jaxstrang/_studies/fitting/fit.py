@@ -18,7 +18,7 @@ from jaxstrang._studies.fitting.curvature import Curvature, Noise
 from jaxstrang._studies.fitting.elimination import curvature_at
 from jaxstrang._studies.fitting.misfit import Misfit, doubts_at, misfit_of
 from jaxstrang._studies.fitting.objective import Objective, Point
-from jaxstrang._studies.fitting.result import Fit
+from jaxstrang._studies.fitting.result import Finding, Fit
 from jaxstrang._studies.fitting.unknowns import Params, Unknowns, unknowns
 from jaxstrang._studies.fitting.verdict import is_at_minimum, judge
 
@@ -89,6 +89,7 @@ def fit(
         named = zip(free.labels, point.values, strict=True)
         values = ", ".join(f"{name} = {brief(value)}" for name, value in named)
         warn(f"{text} This concerns the fitted values, {values}.")
+    findings = (*verdict.findings, *(Finding("solver_warning", text) for text in doubts))
     return Fit(
         params=params,
         stderr=None if verdict.stderr is None else _by_name(free, verdict.stderr),
@@ -101,7 +102,8 @@ def fit(
         history=np.array(history),
         iterations=len(history),
         converged=verdict.converged,
-        message=" ".join([verdict.message, *doubts]),
+        message=" ".join(["Converged."] * verdict.converged + [x.message for x in findings]),
+        findings=findings,
     )
 
 

@@ -8,6 +8,14 @@ import numpy as np
 from jaxstrang._base import PyTree, checks
 
 
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    """One thing that `fit` has to say: a name for programs, and a message for people."""
+
+    name: str
+    message: str
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit:
     """What `fit` returns. Printing it gives a table.
@@ -30,6 +38,8 @@ class Fit:
         iterations: How many iterations were made.
         converged: Whether the search ended at a minimum, inside the bounds, that fits the data.
         message: The verdict in words, with every reason for doubt.
+        findings: Those reasons one by one, each with a `name` and a `message`. Empty if there is
+            none. The manual's page "Judge a fit" lists the names.
 
     Examples:
         >>> result = js.fit(lambda p: p["mean"] * jnp.ones(4), {"mean": 1.0}, [1, 2, 3, 6], sigma=2)
@@ -37,6 +47,9 @@ class Fit:
         mean  3 ± 1
         ... iterations, loss 1.75
         Converged.
+        >>> alone = js.fit(lambda p: p["mean"], {"mean": 1.0}, 3)
+        >>> [finding.name for finding in alone.findings]
+        ['too_few_data']
     """
 
     params: dict[str, PyTree]
@@ -51,6 +64,7 @@ class Fit:
     iterations: int
     converged: bool
     message: str
+    findings: tuple[Finding, ...]
 
     def __repr__(self) -> str:
         cells = map(_with_error, *estimates(self))

@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from jaxstrang._studies.fitting.curvature import Curvature
 from jaxstrang._studies.fitting.objective import Objective, Point
+from jaxstrang._studies.fitting.result import Finding
 from jaxstrang._studies.fitting.unknowns import MOST_WITH_ERROR_BARS, flat
 
 # A statistic this many standard deviations from its mean is not put down to chance.
@@ -20,7 +22,7 @@ _Residuals = list[np.ndarray]  # Weighted, with NaN where nothing was measured.
 @dataclasses.dataclass(frozen=True)
 class Verdict:
     converged: bool
-    message: str
+    findings: list[Finding]
     identifiable: bool | None = None
     stderr: np.ndarray | None = None
     correlation: np.ndarray | None = None
@@ -43,92 +45,112 @@ def judge(
     residuals: _Residuals,
     spent: bool,
 ) -> Verdict:
-    """The verdict on the last point, with the covariance s² (RᵀR)⁻¹ for a noise variance s²."""
+    """The verdict on the best point, with the covariance s² (RᵀR)⁻¹ for a noise variance s²."""
     unknowns, reported = objective.unknowns, objective.unknowns.reported
     absorbed = curvature.eliminated / objective.noise.count if curvature else 0
     autocorr = _neighbour_correlation(residuals, absorbed)
-    problem = _why_not_converged(objective, point, curvature, spent)
-    if not problem and _is_poor(objective, point.loss, residuals, autocorr):
-        problem = (
+    findings = _why_not_converged(objective, point, curvature, spent)
+    if not findings and _is_poor(objective, point.loss, residuals, autocorr):
+        findings = _failure(
+            "poor_fit",
             "the search ended at a minimum that does not explain the data. Try another start, or "
-            "check the model"
+            "check the model",
         )
-    notes = [f"Not converged: {problem}." if problem else "Converged."]
+    converged = not findings
     if (count := (~unknowns.nuisance).sum()) > MOST_WITH_ERROR_BARS:
-        notes.append(
+        text = (
             f"No error bars: there are {count} unknowns, and the most for them is "
             f"{MOST_WITH_ERROR_BARS}. List those that need none in nuisance=."
         )
-        return Verdict(not problem, " ".join(notes))
+        return Verdict(converged, [*findings, Finding("too_many_unknowns", text)])
     if curvature is None:
-        return Verdict(False, notes[0], None, np.full(count, np.nan), np.full((count,) * 2, np.nan))
+        return Verdict(False, findings, None, np.full(count, np.nan), np.full((count,) * 2, np.nan))
 
     names, rows = np.array(unknowns.names(reported)), curvature.basis[:, reported]
     unidentified = curvature.invert(curvature.jacobian)[1] @ (rows != 0)
     if unidentified.any():
         verb = "separate" if unidentified.sum() > 1 else "determine"
-        notes.append(
+        text = (
             f"The data cannot {verb} {', '.join(names[unidentified])}: fix one, add data, or start "
             "from values of the right size."
         )
-    variance, remark = _variance(curvature)
-    if autocorr:
-        remark += (
-            f" Neighbouring residuals are correlated ({autocorr:.2f}), so the error bars, which "
-            "assume independent noise, are too small."
-        )
-    if objective.misfit.penalty and not objective.noise.known:
-        remark += " With no sigma, the penalty is weighed as if the noise were 1."
+        findings.append(Finding("unidentifiable", text))
+    variance, on_variance = _variance(curvature)
     inverse, singular = curvature.invert(curvature.root)
     covariance, undetermined = rows.T @ inverse @ inverse.T @ rows, singular @ (rows != 0)
     std = np.where(undetermined, np.nan, np.sqrt(np.diag(covariance)))
     stderr = np.hypot(std * np.sqrt(variance), curvature.step @ rows)
-    if not curvature.converged:
-        remark += (
-            " The error bars did not settle, as the nuisance is barely determined. Add a penalty."
-        )
-    stderr *= np.nan if problem or not curvature.converged else 1
-    if (uncertain := stderr > abs(flat(point.values)[reported])).any():
-        remark += f" The error exceeds the value for {', '.join(names[uncertain])}."
+    stderr *= 1 if converged and curvature.converged else np.nan
+    if converged:
+        uncertain = names[stderr > abs(flat(point.values)[reported])]
+        findings += [*on_variance, *_remarks(objective, curvature, autocorr, uncertain)]
     return Verdict(
-        converged=not problem,
-        message=" ".join(notes) + ("" if problem else remark),
+        converged=converged,
+        findings=findings,
         identifiable=not unidentified.any(),
         stderr=np.where(undetermined, np.inf, stderr),
         correlation=np.clip(covariance / np.outer(std, std), -1, 1),
     )
 
 
+def _failure(name: str, reason: str) -> list[Finding]:
+    return [Finding(name, f"Not converged: {reason}.")]
+
+
 def _why_not_converged(
     objective: Objective, point: Point, curvature: Curvature | None, spent: bool
-) -> str:
+) -> list[Finding]:
     if curvature is not None:
         if is_at_minimum(curvature, strictly=False, stuck=not spent):
-            return ""
+            return []
         unknowns, step = objective.unknowns, curvature.step @ curvature.basis
         bound = np.where(step < 0, *unknowns.bounds)
         if pressed := unknowns.names(abs(bound - flat(point.values)) < 1e-3 * abs(step)):
             names = ", ".join(pressed[:5]) + f" and {len(pressed) - 5} more" * (len(pressed) > 5)
-            return f"the data press {names} against a bound. Widen it, or check the model"
+            reason = f"the data press {names} against a bound. Widen it, or check the model"
+            return _failure("at_bound", reason)
     if spent:
-        return "max_iterations was spent"
-    return "no step lowers the loss, because the model fails or is not smooth near these values"
+        return _failure("max_iterations", "max_iterations was spent")
+    reason = "no step lowers the loss, because the model fails or is not smooth near these values"
+    return _failure("no_descent", reason)
 
 
-def _variance(curvature: Curvature) -> tuple[float, str]:
-    """The variance of the weighted noise, and a remark on it."""
+def _remarks(
+    objective: Objective, curvature: Curvature, autocorr: float, uncertain: np.ndarray
+) -> Iterator[Finding]:
+    """The reasons to doubt the error bars of a fit that has converged."""
+    if autocorr:
+        yield Finding(
+            "correlated_residual",
+            f"Neighbouring residuals are correlated ({autocorr:.2f}), so the error bars, which "
+            "assume independent noise, are too small.",
+        )
+    if objective.misfit.penalty and not objective.noise.known:
+        text = "With no sigma, the penalty is weighed as if the noise were 1."
+        yield Finding("penalty_without_sigma", text)
+    if not curvature.converged:
+        text = "The error bars did not settle, as the nuisance is barely determined. Add a penalty."
+        yield Finding("unsettled_errors", text)
+    if uncertain.size:
+        yield Finding("large_error", f"The error exceeds the value for {', '.join(uncertain)}.")
+
+
+def _variance(curvature: Curvature) -> tuple[float, list[Finding]]:
+    """The variance of the weighted noise, and any remark on it."""
     noise, chi2, dof = curvature.noise, curvature.reduced_chi2, curvature.dof
     if noise.known:
         # Wilson and Hilferty: the cube root of a reduced χ² is nearly normal.
         if dof > 0 and chi2 ** (1 / 3) > 1 + _SIGNIFICANT * math.sqrt(2 / (9 * dof)):
-            return chi2, (
-                f" The residual is {chi2**0.5:.3g} times sigma, and the error bars are scaled "
+            text = (
+                f"The residual is {chi2**0.5:.3g} times sigma, and the error bars are scaled "
                 "up to match."
             )
-        return 1.0, ""
+            return chi2, [Finding("residual_above_sigma", text)]
+        return 1.0, []
     if dof <= 0:
-        return np.nan, " There are too few data to estimate the noise: give sigma."
-    return max(chi2, (noise.precision * noise.norm) ** 2), ""
+        text = "There are too few data to estimate the noise: give sigma."
+        return np.nan, [Finding("too_few_data", text)]
+    return max(chi2, (noise.precision * noise.norm) ** 2), []
 
 
 def _neighbour_correlation(residuals: _Residuals, absorbed: float) -> float:
