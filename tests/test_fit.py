@@ -429,3 +429,18 @@ def test_a_warning_of_the_solver_is_a_finding():
         result = js.fit(model, {"eps": 0.02}, model({"eps": 0.01}), sigma=1e-6)
     (finding,) = result.findings
     assert (finding.name, "too thin" in finding.message) == ("solver_warning", True)
+
+
+def test_a_linear_problem_within_reach_takes_one_step():
+    result = js.fit(line, {"a": 0.8, "b": 1.3}, 1 + NOISY)
+    assert result.iterations == 1
+    assert_allclose([result.params["b"], result.params["a"]], np.polyfit(LINE, 1 + NOISY, 1))
+
+
+def test_a_large_residual_does_not_make_the_search_crawl():
+    # Near the minimum, which is at 0, a Gauss-Newton step goes only a tenth of the way.
+    def model(params):
+        return jnp.stack([params["x"], 0.9 * params["x"] ** 2 + params["x"]])
+
+    result = js.fit(model, {"x": 0.5}, [-1, 1], sigma=1, max_iterations=15)
+    assert abs(result.params["x"]) < 0.01

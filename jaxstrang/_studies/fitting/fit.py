@@ -48,8 +48,8 @@ def fit(
         sigma: The noise level: one number, an array, or a pytree like `data`. Without it σ is 1
             in the loss, and the error bars use one level estimated from the residual.
         penalty: A function of the parameters to add to the loss.
-        optimizer: An optax optimizer that steps from the loss and its gradient. The default,
-            L-BFGS, needs no tuning.
+        optimizer: An optax optimizer that steps from the loss and its gradient. The default needs
+            no tuning: Levenberg-Marquardt for up to 32 unknowns, and L-BFGS for more.
         max_iterations: The most iterations to make.
         progress: Whether to show a progress bar.
         nuisance: The names that need no error bars, such as an unknown first frame or a network.
@@ -75,7 +75,12 @@ def fit(
         raise ValueError(_why_not_finite(model, misfit, free))
 
     memory = search.Memory(objective, start)
-    steps = search.lbfgs(memory) if optimizer is None else search.optax_steps(optimizer, memory)
+    if optimizer is not None:
+        steps = search.optax_steps(optimizer, memory)
+    elif start.curvature is not None:
+        steps = search.levenberg_marquardt(objective, start)
+    else:
+        steps = search.lbfgs(memory)
     curvature, history = _descend(steps, memory, max_iterations, progress)
     point, params = memory.point, free.params(memory.point.values)
 

@@ -1,4 +1,4 @@
-"""L-BFGS and optax optimizers. Each yields a point per iteration, until no step is accepted."""
+"""The optimizers. Each yields a point per iteration, until no step is accepted."""
 
 import collections
 from collections.abc import Callable, Iterator
@@ -18,8 +18,8 @@ _HALVINGS = 25
 # to the bound the gradient in z all but vanishes, and nothing would bring the parameter back.
 _LONGEST_BOUNDED_STEP = 1.0
 _LONGEST_MEMORY, _MOST_NUMBERS_KEPT = 200, 2**25
-# How many iterations one Gauss-Newton matrix serves, and one estimate of its diagonal.
-_MATRIX_CYCLE, _DIAGONAL_CYCLE = 3, 50
+_DIAGONAL_CYCLE = 50  # How many iterations one estimate of the Gauss-Newton diagonal serves.
+_DAMPINGS = 0, 1 / 64, 1 / 16, 1 / 4, 1  # The fractions of `_damping` that are tried, in turn.
 
 Inverse = Callable[[np.ndarray], np.ndarray]  # Applies an inverse Hessian to rows.
 
@@ -31,18 +31,18 @@ class Memory:
         length = int(np.clip(_MOST_NUMBERS_KEPT / 2 / len(point.z), 10, _LONGEST_MEMORY))
         self.pairs = collections.deque[tuple[np.ndarray, np.ndarray]](maxlen=length)
         self.objective, self.point, self.age = objective, point, 0
-        self._anchor, self._diagonal = point, np.empty(0)
+        self._diagonal = np.empty(0)
 
     def update(self, point: Point) -> None:
         s, y = point.z - self.point.z, point.gradient - self.point.gradient
         if s @ y > 1e-8 * abs(s * y).sum():
             self.pairs.append((s, y))
         self.point, self.age = point, self.age + 1
-        if self.age >= (_DIAGONAL_CYCLE if point.curvature is None else _MATRIX_CYCLE):
-            self.restart(forget=point.curvature is not None)
+        if self.age >= _DIAGONAL_CYCLE:
+            self.restart(forget=False)
 
     def restart(self, *, forget: bool) -> None:
-        self.age, self._anchor, self._diagonal = 0, self.point, np.empty(0)
+        self.age, self._diagonal = 0, np.empty(0)
         if forget:
             self.pairs.clear()
 
@@ -62,17 +62,9 @@ class Memory:
         return apply
 
     def _initial_inverse(self) -> Inverse:
-        at = self._anchor if self._anchor.curvature else self.point
-        # This damping keeps each variable's step within its trust radius, so that one to which the
-        # model barely responds cannot starve the others. It fades with the gradient.
-        damping = abs(at.gradient) / self.objective.trust_radius(at.z)
-        if at.curvature is not None:
-            root = np.vstack([at.curvature.root * at.slopes, np.diag(np.sqrt(damping))])
-            whiten, _ = at.curvature.invert(root)
-            return lambda rows: rows @ whiten @ whiten.T
         if not self._diagonal.size:
-            self._diagonal = self.objective.diagonal(at)
-        diagonal = self._diagonal * at.slopes**2 + damping
+            self._diagonal = self.objective.diagonal(self.point)
+        diagonal = self._diagonal * self.point.slopes**2 + _damping(self.objective, self.point)
         weights = 1 / np.where(diagonal > 0, diagonal, np.inf)
         if self.pairs:
             s, y = self.pairs[-1]
@@ -80,8 +72,28 @@ class Memory:
         return lambda rows: rows * weights
 
 
+def levenberg_marquardt(objective: Objective, point: Point) -> Iterator[Point]:
+    """Gauss-Newton steps, with the least damping that keeps them within the trust radius."""
+    before = point
+    while curvature := point.curvature:
+        root, radius = curvature.root, objective.trust_radius(point.z)
+        if before.loss - point.loss < abs(before.loss) / 100:
+            # A large residual adds curvature that Gauss-Newton omits, and then it crawls.
+            root = _secant_update(root, before, point)
+        for fraction in _DAMPINGS:
+            damping = np.diag(np.sqrt(fraction * _damping(objective, point)))
+            inverse, _ = curvature.invert(np.vstack([root * point.slopes, damping]))
+            step = -inverse @ (inverse.T @ point.gradient)
+            if (abs(step) <= radius).all():
+                break
+        if (better := _line_search(objective, point, _within(radius, step))) is None:
+            return
+        before, point = point, better
+        yield point
+
+
 def lbfgs(memory: Memory) -> Iterator[Point]:
-    """L-BFGS, which starts from the Gauss-Newton matrix, or from its diagonal."""
+    """L-BFGS, which starts from the diagonal of the Gauss-Newton matrix."""
     while True:
         objective, point = memory.objective, memory.point
         step = _within(objective.trust_radius(point.z), -memory.inverse()(point.gradient))
@@ -134,6 +146,23 @@ def optax_steps(optimizer: optax.GradientTransformation, memory: Memory) -> Iter
             state = fresh = optimizer.init(as_params(point.z))
         else:
             return
+
+
+def _damping(objective: Objective, point: Point) -> np.ndarray:
+    """The curvature that would hold each variable's step to its trust radius.
+
+    So one to which the model barely responds cannot starve the others. It fades with the gradient.
+    """
+    return abs(point.gradient) / objective.trust_radius(point.z)
+
+
+def _secant_update(root: np.ndarray, before: Point, point: Point) -> np.ndarray:
+    """The root R of a Hessian, stretched until RᵀR has the curvature met on the last step."""
+    s, y = flat(point.values) - flat(before.values), point.value_gradient - before.value_gradient
+    if not (s @ y > 0 and (length := np.linalg.norm(root @ s)) > 0):
+        return root
+    direction = root @ s / length
+    return root + (np.sqrt(s @ y) / length - 1) * np.outer(direction, direction @ root)
 
 
 def _within(radius: np.ndarray, step: np.ndarray) -> np.ndarray:
