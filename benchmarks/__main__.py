@@ -11,7 +11,7 @@ import sys
 BENCHMARKS = [
     *["fast_path", "matrix", "choice", "scaling", "gradients", "sweeps", "large"],
     *["work_precision", "adaptive", "cahn_hilliard", "systems", "keywords", "explorer"],
-    *["coverage", "network"],
+    *["coverage", "blurred", "network"],
 ]
 PACKAGES = {"jaxstrang", "jax", "jaxlib", "numpy", "exponax", "diffrax", "py-pde"}
 

@@ -12,6 +12,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
+from examples import fit_blurred
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -228,3 +229,12 @@ def test_bad_input_is_refused_by_name(message, change):
     arguments = {"model": lambda p: p["a"]["b"] * LINE, "initial": {"a": {"b": 1.0}}, "data": LINE}
     with pytest.raises(ValueError, match=message):
         js.fit(**arguments | change)
+
+
+@pytest.mark.slow
+@pytest.mark.validation
+def test_the_recipe_for_blurred_movies_finds_the_truth():
+    result = fit_blurred.recovered(fit_blurred.movie(0))
+    assert result.findings == ()
+    for name, truth in fit_blurred.TRUTH.items():
+        assert abs(result.params[name] - truth) < 3 * result.stderr[name] < 0.04 * truth
