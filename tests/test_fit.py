@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
+from jaxstrang._studies.fitting.misfit import linearize, misfit_of
+from jaxstrang._studies.fitting.unknowns import unknowns
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -354,13 +356,13 @@ def test_masked_data_is_left_out_however_it_is_packed(packed):
     assert (np.isnan(result.residual) == hidden).all()
 
 
-def test_a_coarse_default_for_products_does_not_reach_the_penalty():
-    """A GPU's default is TF32. This one is coarser still, and a CPU obeys it too."""
-    with jax.enable_x64(False), jax.default_matmul_precision("BF16_BF16_F32"):
-        options = {"sigma": 1, "penalty": lambda p: 1.5 * (p["c"] ** 2).sum()}
-        result = js.fit(lambda p: p["c"], {"c": [1, 1]}, [401.3, 803.7], **options)
-    assert_allclose(result.params["c"], [401.3 / 4, 803.7 / 4], rtol=1e-5)
-    assert_allclose(result.stderr["c"], 0.5, rtol=1e-5)
+def test_products_ask_for_the_highest_precision():
+    """A CPU gives it anyway, so only the program shows whether a GPU would use TF32."""
+    free = unknowns({"c": np.ones(2)}, None, ())
+    misfit = misfit_of(lambda p: p["c"], lambda p: (p["c"] ** 2).sum(), free, [4, 8], 1)
+    program = jax.jit(linearize).lower(misfit, free.start, [np.eye(2)]).as_text()
+    products = [text for text in program.splitlines() if "dot_general" in text]
+    assert {"HIGHEST, HIGHEST" in text for text in products} == {True}
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.1)], ids=["lbfgs", "adam"])
