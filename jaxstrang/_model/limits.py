@@ -151,20 +151,26 @@ def for_growing_oscillation(model: Model, t: Time, u: State, dt: jax.Array) -> j
 
 
 def for_derivatives_at_rest(
-    model: Model, t: Time, u: State, end: State, error: State, order: int, tol: jax.Array
+    model: Model, t: Time, u: State, order: int, tol: jax.Array, affordable: jax.Array
 ) -> Number:
-    """The next step of a splitting whose derivatives are wanted: part of the relaxation time.
+    """The step of a splitting whose derivatives are wanted at rest: part of the relaxation time.
 
     A state at rest shows no error, but a disturbance of it is forced in one substep and relaxes in
-    another. Nothing can force it so if the bulk is uniform and there is no source.
+    another. Nothing can force it so if the bulk is uniform and there is no source. If max_steps
+    makes only longer steps `affordable`, they are taken while the error stays near 1%.
     """
     bulk = model.bulk
     if isinstance(bulk, Pointwise) and model.source is None and not bulk.varies_in_space():
         return np.inf
-    rests = (rms(scaled(1 / tol, minus(end, u))) < 1) & (rms(scaled(1 / tol, error)) < 1e-3)
     rates = [abs(x).max() for x in jax.tree.leaves(nonlinear_damping(model, t, u))]
-    rate = jnp.maximum(jnp.stack(rates).max(), 1 / time_scale(model))
-    return jnp.where(rests, 4 * relative_tolerance(model, u, tol) ** (1 / order) / rate, np.inf)
+    time = 4 / jnp.maximum(jnp.stack(rates).max(), 1 / time_scale(model))
+    accurate = time * relative_tolerance(model, u, tol) ** (1 / order)
+    return jnp.maximum(accurate, jnp.minimum(affordable, time * _LOOSEST ** (1 / order)))
+
+
+def is_at_rest(u: State, end: State, error: State, tol: jax.Array) -> jax.Array:
+    """Whether a step moved the state by less than tol, and showed next to no error."""
+    return (rms(scaled(1 / tol, minus(end, u))) < 1) & (rms(scaled(1 / tol, error)) < 1e-3)
 
 
 def prrk_rate(models: Sequence[Model], reaction: Reaction | None) -> Array | None:

@@ -93,9 +93,12 @@ class _AdaptiveController(Controller):
 
         longest = trial.longest
         if self.differentiable and not self.scheme.is_exact_at_rest:
-            step = frozen, trial.u, trial.error, trial.error_order
-            limit = limits.for_derivatives_at_rest(self.models.at(now.t), now.t, *step, tol)
-            longest = jnp.fmin(longest, limit)
+            spare = (self.steps.max_steps - attempts).astype(length.dtype)
+            affordable = (2 * (self.steps.elapsed[-1] - elapsed) / spare).astype(self.dtype)
+            start = self.models.at(now.t), now.t, frozen
+            limit = limits.for_derivatives_at_rest(*start, trial.error_order, tol, affordable)
+            rests = limits.is_at_rest(frozen, trial.u, trial.error, tol)
+            longest = jnp.where(rests, jnp.fmin(longest, limit), longest)
         wanted = limits.next_step(length, proposed, ratio, trial.error_order, longest)
         reached = select(accepted, select(length == left, target, elapsed + length), elapsed)
         solver_state = self.scheme.next_solver_state(trial, accepted, wanted / length)
