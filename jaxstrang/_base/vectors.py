@@ -44,9 +44,14 @@ def rms(x: PyTree) -> jax.Array:
     return jnp.sqrt(sum((leaf**2).sum() for leaf in leaves) / sum(leaf.size for leaf in leaves))
 
 
+def max_norm(x: PyTree) -> jax.Array:
+    """The largest magnitude of all the entries."""
+    return jax.tree.reduce(jnp.maximum, jax.tree.map(lambda leaf: abs(leaf).max(), x))
+
+
 def size_of(x: PyTree) -> jax.Array:
     """The maximum norm of x, for use as a scale; or 1 if that norm is nearly 0."""
-    largest = jax.tree.reduce(jnp.maximum, jax.tree.map(lambda leaf: abs(leaf).max(), x))
+    largest = max_norm(x)
     return jnp.where(largest > 4 * jnp.finfo(largest.dtype).tiny, largest, 1)
 
 

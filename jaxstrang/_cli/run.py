@@ -72,12 +72,17 @@ def _require_free(out: Path, allowed: bool) -> None:
         raise ValueError(f"{out} holds results. Use --resume, --overwrite or another --out.")
 
 
+def _saved_run(file: str) -> js.Solution | None:
+    """The run that a file holds, or None if it is a plain field."""
+    try:
+        return js.load(file)
+    except ValueError:
+        return None
+
+
 def _with_new_noise(settings: Settings, given: Settings) -> Settings:
     """The settings, with a seed that does not repeat the noise of a run whose file is the start."""
-    try:
-        earlier = js.load(settings["file"]) if settings["file"] and settings["noise"] else None
-    except ValueError:
-        return settings  # A plain field has had none.
+    earlier = _saved_run(settings["file"]) if settings["file"] and settings["noise"] else None
     if earlier is None or not getattr(earlier.equation, "noise", 0):
         return settings
     if "seed" in given:
@@ -138,10 +143,8 @@ def _continued(earlier: js.Solution, ts: np.ndarray, settings: Settings) -> js.S
 
 
 def _warn_if_from_another_problem(file: str, run: js.Solution) -> None:
-    try:
-        saved = js.load(file)
-    except ValueError:
-        return  # A plain field has no settings to miss.
+    if (saved := _saved_run(file)) is None:
+        return
     theirs, ours = (f"{solution.equation} on {solution.grid}" for solution in (saved, run))
     if theirs != ours:
         warn(f"Only the last field of {file} is used. It solved {theirs}; the flags give {ours}.")

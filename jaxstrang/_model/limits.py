@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import Array, Number, Parameter, PyTree, State, checks
-from jaxstrang._base.vectors import all_of, mean_entry, minus, rms, scaled, size_of
+from jaxstrang._base.vectors import all_of, max_norm, mean_entry, minus, rms, scaled, size_of
 from jaxstrang._model.component import Component
 from jaxstrang._model.gradient import Nonlocal
 from jaxstrang._model.jacobian import nonlinear_damping, ritz_values
@@ -112,7 +112,7 @@ def relative_tolerance(model: Model, u: State, tol: jax.Array) -> jax.Array:
     if isinstance(model.bulk, Pointwise):
         low, high = model.bulk.span()
         return tol / ((high - low) / 2)
-    size = jax.tree.reduce(jnp.maximum, jax.tree.map(lambda x: abs(x).max(), u))
+    size = max_norm(u)
     return jnp.where(size > tol, jnp.minimum(tol / size, _LOOSEST), _WHILE_FAINT)
 
 
@@ -162,8 +162,7 @@ def for_derivatives_at_rest(
     bulk = model.bulk
     if isinstance(bulk, Pointwise) and model.source is None and not bulk.varies_in_space():
         return np.inf
-    rates = [abs(x).max() for x in jax.tree.leaves(nonlinear_damping(model, t, u))]
-    time = 4 / jnp.maximum(jnp.stack(rates).max(), 1 / time_scale(model))
+    time = 4 / jnp.maximum(max_norm(nonlinear_damping(model, t, u)), 1 / time_scale(model))
     accurate = time * relative_tolerance(model, u, tol) ** (1 / order)
     return jnp.maximum(accurate, jnp.minimum(affordable, time * _LOOSEST ** (1 / order)))
 

@@ -17,7 +17,7 @@ from jaxstrang._base.quirks import for_custom_rule
 from jaxstrang._base.vectors import plus, scaled
 from jaxstrang._numerics.batching import batch_any
 from jaxstrang._numerics.checkpoint import checkpointed_while
-from jaxstrang._numerics.derivatives import sparse_jvp
+from jaxstrang._numerics.derivatives import derivative_tolerance, sparse_jvp
 from jaxstrang._tracing.clock import Time
 
 Rate = Callable[[Time, State], State]  # A pytree, such as a `Partial`.
@@ -100,7 +100,7 @@ def _attempt(
     def probe_ratio(start: jax.Array, end: jax.Array, error: jax.Array) -> jax.Array:
         # Where the rate has no derivative, as √u has none at 0, no step would do.
         largest = jnp.max(abs(error), where=jnp.isfinite(error), initial=0)
-        return largest / (tol ** (2 / 3) * jnp.fmax(abs(start).max(), abs(end).max()))
+        return largest / (derivative_tolerance(tol) * jnp.fmax(abs(start).max(), abs(end).max()))
 
     if probe is None:
         (end, error), of_probe = step(u), []

@@ -14,9 +14,8 @@ from jax import lax
 
 from jaxstrang._base import Arrays, PyTree
 from jaxstrang._numerics.checkpoint import checkpointed_while
-from jaxstrang._numerics.derivatives import sparse_jvp
+from jaxstrang._numerics.derivatives import derivative_tolerance, sparse_jvp
 from jaxstrang._potentials.protocol import Pointwise
-from jaxstrang._potentials.table import derivative_tolerance
 
 _SUBSTEPS = (2, 4, 6, 8, 10)
 _MAX_STEPS = 4096

@@ -18,7 +18,7 @@ from jaxstrang._base import Number, PyTree
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.quirks import preserving_rules
 from jaxstrang._base.vectors import total
-from jaxstrang._numerics.derivatives import nonzero_tangents, sparse_jvp
+from jaxstrang._numerics.derivatives import derivative_tolerance, nonzero_tangents, sparse_jvp
 from jaxstrang._potentials.pieces import DEGREE, EvenPieces, Pieces
 from jaxstrang._potentials.reaction import ExactFlow, ReactionMap
 from jaxstrang._potentials.sampling import sampled
@@ -57,11 +57,6 @@ def tabulated(react: ReactionMap) -> ReactionMap:
     if not react.reaction.tabulate or react.is_closed_form() or react.bulk.varies_in_space():
         return react
     return TabulatedMap(react.reaction, react.bulk, react.tau, _tabulate(react))
-
-
-def derivative_tolerance(tol: float) -> float:
-    """The relative error allowed in a derivative, where `tol` is that in a value."""
-    return tol ** (2 / 3)
 
 
 def _tabulate(react: ReactionMap) -> Table:
