@@ -151,7 +151,8 @@ def ritz_values(model: Model, t: Time, u: State, dt: jax.Array) -> tuple[jax.Arr
     basis, images, _ = lax.scan(extend, (none, none, model.disturbance), slots)[0]
     projected, gram = (jax.vmap(partial(dots, x), out_axes=1)(images) for x in (basis, images))
     values, vectors = jnp.linalg.eig(jnp.nan_to_num(projected))
-    squares = (vectors.conj() * (gram.astype(vectors.dtype) @ vectors)).real.sum(0)
+    mapped = jnp.matmul(gram.astype(vectors.dtype), vectors, precision="highest")
+    squares = (vectors.conj() * mapped).real.sum(0)
     return values / h.astype(values.dtype), jnp.sqrt(abs(squares - abs(values) ** 2)) / h
 
 

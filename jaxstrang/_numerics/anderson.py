@@ -19,27 +19,32 @@ Correction = Callable[[PyTree], PyTree]
 _DEPTH = 6  # The number of past iterates that are mixed.
 _REGULARISATION = 30  # Tikhonov's, of the normalised Gram matrix, in machine epsilons.
 _PATIENCE = 400  # Of the linear solves for derivatives.
+_OVERSHOOT = 4  # A correction that grows by this factor in one iteration shows too long a step.
 
 
 class _History(NamedTuple):
-    """The last few corrections fᵢ, their Gram matrix, and the plain iterates xᵢ + fᵢ."""
+    """The last few corrections fᵢ, their Gram matrix, and the plain iterates xᵢ + β fᵢ."""
 
     corrections: PyTree
     gram: jax.Array
     iterates: PyTree
+    used: jax.Array  # Whether each slot holds an entry with the present damping β.
 
-    def with_entry(self, slot: jax.Array, x: PyTree, f: PyTree) -> "_History":
+    def with_correction(self, slot: jax.Array, f: PyTree) -> "_History":
         corrections = written(self.corrections, stacked(f, 1), slot)
         row, new = dots(corrections, f), jnp.arange(_DEPTH, dtype=slot.dtype) == slot
         gram = jnp.where(new[:, None], row[None], jnp.where(new[None], row[:, None], self.gram))
-        return _History(corrections, gram, written(self.iterates, stacked(plus(x, f), 1), slot))
+        return self._replace(corrections=corrections, gram=gram)
 
-    def next_iterate(self, filled: jax.Array) -> PyTree:
-        """Σ wᵢ (xᵢ + fᵢ), with the weights that minimise |Σ wᵢ fᵢ| subject to Σ wᵢ = 1."""
+    def with_iterate(self, slot: jax.Array, x: PyTree, *, alone: jax.Array) -> "_History":
+        used = (self.used & ~alone) | (jnp.arange(_DEPTH, dtype=slot.dtype) == slot)
+        return self._replace(iterates=written(self.iterates, stacked(x, 1), slot), used=used)
+
+    def next_iterate(self) -> PyTree:
+        """Σ wᵢ (xᵢ + β fᵢ), with the weights that minimise |Σ wᵢ fᵢ| subject to Σ wᵢ = 1."""
         info = jnp.finfo(self.gram.dtype)
         squares = jnp.diagonal(self.gram) + info.tiny / info.eps
-        used = jnp.arange(_DEPTH, dtype=filled.dtype) < filled
-        inverse_norms = jnp.where(used, lax.rsqrt(squares), 0)
+        inverse_norms = jnp.where(self.used, lax.rsqrt(squares), 0)
         ridge = _REGULARISATION * info.eps * jnp.eye(_DEPTH, dtype=info.dtype)
         cosines = self.gram * inverse_norms[:, None] * inverse_norms[None] + ridge
         relative = inverse_norms / inverse_norms.max()
@@ -49,8 +54,10 @@ class _History(NamedTuple):
 
 class _Progress(NamedTuple):
     steps: jax.Array
-    best: jax.Array  # The norm of the correction when it last halved.
+    norm: jax.Array  # Of the latest correction.
+    best: jax.Array  # That norm when it last halved.
     stall: jax.Array  # The number of iterations since then.
+    damping: jax.Array  # β
     done: jax.Array
 
 
@@ -70,20 +77,26 @@ def anderson(
     def improve(carry: PyTree) -> PyTree:
         x, history, before = carry
         slot = before.steps % _DEPTH
-        history = history.with_entry(slot, x, correction(x))
-        norm = jnp.sqrt(history.gram[slot, slot] / entries)
+        history = history.with_correction(slot, f := correction(x))
+        norm, wanted = jnp.sqrt(history.gram[slot, slot] / entries), tolerance(rms(x))
         halved = norm < before.best / 2
         stall = jnp.where(halved, 0, jnp.where(norm < jnp.inf, before.stall + 1, patience))
         # Round-off may keep the norm just above the tolerance.
-        done = norm <= tolerance(rms(x)) * jnp.where(stall > 10, 8, 1).astype(dtype)
-        after = _Progress(before.steps + 1, jnp.where(halved, norm, before.best), stall, done)
+        done = norm <= wanted * jnp.where(stall > 10, 8, 1).astype(dtype)
+        # With a short history the mixing diverges if each plain step magnifies some error.
+        overshot = norm > jnp.maximum(_OVERSHOOT * before.norm, 100 * wanted)
+        damping = before.damping * jnp.where(overshot, before.norm / norm, 1)
+        history = history.with_iterate(slot, plus(x, scaled(damping, f)), alone=overshot)
+        best = jnp.where(halved, norm, before.best)
+        after = _Progress(before.steps + 1, norm, best, stall, damping, done)
         # Masked by hand: under vmap, the loop would copy the whole history in each iteration.
-        x, after = select(running(before), (history.next_iterate(after.steps), after), (x, before))
+        x, after = select(running(before), (history.next_iterate(), after), (x, before))
         return x, history, after
 
     zero, gram = jax.tree.map(jnp.zeros_like, like), jnp.zeros((_DEPTH, _DEPTH), dtype)
-    history = _History(stacked(zero, _DEPTH), gram, stacked(zero, _DEPTH))
-    start = _Progress(jnp.int32(0), jnp.array(jnp.inf, dtype), jnp.int32(0), jnp.array(False))
+    history = _History(stacked(zero, _DEPTH), gram, stacked(zero, _DEPTH), jnp.zeros(_DEPTH, bool))
+    none, infinite = jnp.int32(0), jnp.array(jnp.inf, dtype)
+    start = _Progress(none, infinite, infinite, none, jnp.ones((), dtype), jnp.array(False))
     x, _, end = lax.while_loop(lambda c: batch_any(running(c[2])), improve, (zero, history, start))
     return scaled(jnp.where(end.done, 1, run_time_nan(end.best)), x), end.steps
 

@@ -12,6 +12,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxstrang._base import Array, Arrays, Bool, Number, PyTree
+from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.quirks import FFT_IS_THREADED
 from jaxstrang._base.vectors import total
@@ -60,7 +61,7 @@ class HeatFlow:
     widths: tuple[int, ...] = ()
     weights: Array | None = None  # The widest kernel, with one row per coupled axis.
 
-    @jax.jit
+    @bounded_jit
     def __call__(self, u: jax.Array) -> jax.Array:
         frozen = replaced(self, diffusion_time=lax.stop_gradient(self.diffusion_time))
 
