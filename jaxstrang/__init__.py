@@ -13,6 +13,7 @@ from jaxstrang._base.errors import (
 from jaxstrang._equations.allen_cahn import AllenCahn as AllenCahn
 from jaxstrang._equations.cahn_hilliard import CahnHilliard as CahnHilliard
 from jaxstrang._equations.energy import chemical_potential as chemical_potential, energy as energy
+from jaxstrang._equations.rate import rate as rate
 from jaxstrang._equations.system import Field as Field, System as System
 from jaxstrang._files.dataset import to_xarray as to_xarray
 from jaxstrang._files.netcdf import load as load
@@ -22,6 +23,7 @@ from jaxstrang._methods.etdrk4 import ETDRK4 as ETDRK4
 from jaxstrang._methods.extrapolated import Extrapolated as Extrapolated
 from jaxstrang._methods.implicit import Implicit as Implicit
 from jaxstrang._methods.modified_energy import modified_energy as modified_energy
+from jaxstrang._methods.rkc import RKC as RKC
 from jaxstrang._methods.strang import Strang as Strang
 from jaxstrang._potentials.custom import CustomPotential as CustomPotential
 from jaxstrang._potentials.double_well import DoubleWell as DoubleWell

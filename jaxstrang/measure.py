@@ -179,8 +179,7 @@ def _indicator(grid: Grid, u: ArrayLike, phases: _Phases) -> jax.Array:
 def _interface_area(grid: Grid, indicator: jax.Array) -> jax.Array:
     def gradient_norm(block: jax.Array) -> jax.Array:
         squares = jnp.zeros_like(block)
-        for axis in halo.coupled_axes(grid):
-            before, after = halo.neighbours(grid, block, axis)
+        for axis, (before, after) in halo.neighbours(grid, block).items():
             squares += ((after - before) / (2 * grid.spacing[axis])) ** 2
         # This avoids the square root's infinite slope at 0, and still passes NaN on.
         flat = squares < float(np.finfo(block.dtype).tiny) ** 0.5

@@ -41,7 +41,9 @@ def mean_entry(x: jax.Array) -> jax.Array:
 def rms(x: PyTree) -> jax.Array:
     """The root mean square of all the entries."""
     leaves = jax.tree.leaves(x)
-    return jnp.sqrt(sum((leaf**2).sum() for leaf in leaves) / sum(leaf.size for leaf in leaves))
+    return jnp.sqrt(
+        sum(unfused(leaf**2).sum() for leaf in leaves) / sum(leaf.size for leaf in leaves)
+    )
 
 
 def max_norm(x: PyTree) -> jax.Array:

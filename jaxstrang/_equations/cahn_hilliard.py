@@ -30,7 +30,7 @@ class CahnHilliard(PhaseField):
     """The equation uₜ = ∇·(M ∇μ) + s(t, x) + σ ∇·ξ, where μ = −ε² Δu + F′(u).
 
     Only the source changes the mean of u: nothing crosses a Neumann wall, and Dirichlet walls are
-    refused. `Implicit` and `ETDRK4` run it. Its numbers are pytree leaves.
+    refused. `Implicit`, `RKC` and `ETDRK4` run it. Its numbers are pytree leaves.
 
     Args:
         eps: ε > 0, a length that sets the width of an interface.
@@ -81,6 +81,9 @@ class CahnHilliard(PhaseField):
 
     def _unforced(self) -> Self:
         return replaced(super()._unforced(), mobility=1.0)
+
+    def _explicit_method(self, grid: Grid, dtype: np.dtype) -> str | None:
+        return None if self.operator or grid.laplacian == "spectral" else "RKC, then Implicit"
 
     def _warn_if_doubtful(self, model: Model, u: Array, largest: Array) -> Bool:
         warned = super()._warn_if_doubtful(model, u, largest)

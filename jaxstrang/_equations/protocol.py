@@ -11,6 +11,7 @@ from jaxstrang._base.pytree import brief, is_absent
 from jaxstrang._base.settings import Parameters, by_name, in_range
 from jaxstrang._model.model import Model
 from jaxstrang._space.grid import Grid, as_field
+from jaxstrang._space.halo import coupled_axes
 
 
 def summary(parameters: PyTree) -> str:
@@ -46,6 +47,9 @@ class Equation(Parameters, abc.ABC):
     def _default_method(self, adaptive: bool) -> str:
         return "Implicit"
 
+    def _explicit_method(self, grid: Grid, dtype: np.dtype) -> str | None:
+        return None
+
     def _warn_if_doubtful(self, model: Model, u: State, largest: PyTree) -> Bool:
         return True
 
@@ -77,6 +81,14 @@ def warn_if_doubtful(equation: Equation, model: Model, u: State, largest: PyTree
 def default_method(equation: Equation, adaptive: bool) -> str:
     """The name of the method that suits an equation."""
     return equation._default_method(adaptive)
+
+
+def explicit_method(equation: Equation, grid: Grid, dtype: np.dtype) -> str | None:
+    """The name of an explicit method that is faster under tol, by benchmarks/defaults.py.
+
+    With one axis, compiling takes longer than the run, and grids are often too fine for it.
+    """
+    return equation._explicit_method(grid, dtype) if len(coupled_axes(grid)) > 1 else None
 
 
 def phases(equation: object) -> tuple[float, float] | None:

@@ -181,6 +181,14 @@ class System(Equation):
             return "Implicit"
         return "ETDRK4" if adaptive else "Strang"
 
+    def _explicit_method(self, grid: Grid, dtype: np.dtype) -> str | None:
+        is_spectral, fields = grid.laplacian == "spectral", self.fields.values()
+        # Rates may make waves, which need short explicit steps.
+        if self.rates or any(x.operator or (x.conserved and is_spectral) for x in fields):
+            return None
+        # In float32, round-off keeps explicit steps short once the motion is slow.
+        return "RKC" if dtype == np.float64 else "RKC, then Implicit"
+
 
 def _trace_density(density: Callable[..., object], like: _Shapes, grid: Grid) -> TracedFunction:
     with _naming_fields("density", like):

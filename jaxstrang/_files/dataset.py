@@ -16,6 +16,7 @@ from jaxstrang._base import Array, settings
 from jaxstrang._base.errors import Status
 from jaxstrang._equations.defaults import UNNAMED
 from jaxstrang._files import observations
+from jaxstrang._methods.rkc import RKC
 from jaxstrang._model.model import NotOffered
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang._space.grid import nodes
@@ -24,7 +25,7 @@ from jaxstrang._tracing.functions import as_partial
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = 3  # A file has the lowest format whose readers would not mistake its equation.
+FORMAT = 3  # A file has the lowest format whose readers would not mistake its settings.
 _SINCE_FORMAT_2 = {"conserve", "operator", "noise"}
 _SINCE_FORMAT_3 = re.compile(r"fields_\d+_(noise|operator)")
 FORMAT_KEY = "jaxstrang_format"
@@ -71,7 +72,8 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
                 attrs[name] = float(value)
     attrs[_CLASS_KEY] = attrs.pop("equation")
     is_plain = attrs[_CLASS_KEY] == UNNAMED and not _SINCE_FORMAT_2 & set(attrs)
-    attrs[FORMAT_KEY] = 1 if is_plain else 3 if any(map(_SINCE_FORMAT_3.match, attrs)) else 2
+    is_recent = isinstance(solution.method, RKC) or any(map(_SINCE_FORMAT_3.match, attrs))
+    attrs[FORMAT_KEY] = 3 if is_recent else 1 if is_plain else 2
     attrs |= {"steps": int(solution.steps), "status": Status(int(solution.status)).name}
     attrs |= {"stopped": 1} if solution.stopped else {}
     if solution.observed_ts is not None:

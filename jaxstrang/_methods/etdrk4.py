@@ -6,16 +6,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstrang._base import Bool, Number, PyTree, State, checks
+from jaxstrang._base import Bool, Number, PyTree, State
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import everywhere, pytree
-from jaxstrang._base.vectors import all_of, minus, plus, scaled, total
-from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, Tol
+from jaxstrang._base.vectors import minus, plus, scaled, total
+from jaxstrang._methods.protocol import (
+    Attempt,
+    Method,
+    Moment,
+    Outcome,
+    Scheme,
+    Stepper,
+    Tol,
+    require_finite_force,
+)
 from jaxstrang._model import limits
 from jaxstrang._model.linear import Linear, Workload
 from jaxstrang._model.model import Model
 from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._space.modes import Modes, scale_modes
+from jaxstrang._tracing.clock import Time
 
 
 @pytree()
@@ -90,13 +100,11 @@ class _ETDRK4(Scheme):
         faint = limits.for_faint_motion(model, u, trial.u, trial.error, trial.error_order, dt, tol)
         return trial._replace(longest=jnp.fmin(limits.for_explicit_growth(model, now.t, u), faint))
 
+    def for_instability(self, u: State, t: Time, dt: jax.Array, tol: jax.Array) -> Number:
+        return limits.for_growing_oscillation(self.models.at(t), t, u, dt)
+
     def admits(self, name: str, largest: PyTree) -> Bool:
-        complaint = (
-            "ETDRK4 evaluates F′, which is infinite where |{0}| = {1}. Keep {0} strictly inside "
-            "the potential's domain, (-1, 1) for Logarithmic, or use Strang or Extrapolated."
-        )
-        inside = all_of(jax.tree.leaves(self.models.first.has_force(largest)))
-        return checks.require(inside, lambda: complaint.format(name, largest))
+        return require_finite_force("ETDRK4", self.models, name, largest)
 
     def longest_step(self) -> Number:
         times = [limits.growth_time(model) for model in self.models.samples]

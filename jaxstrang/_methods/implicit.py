@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxstrang._base import Bool, Number, PyTree, State
 from jaxstrang._base.errors import Status, fail_unless
-from jaxstrang._base.pytree import is_finite, member, pytree, select
+from jaxstrang._base.pytree import dtype_of, is_finite, member, pytree, select
 from jaxstrang._base.vectors import combined, plus, rms, scaled, size_of
 from jaxstrang._methods.protocol import Attempt, Method, Moment, Outcome, Scheme, Stepper, Tol
 from jaxstrang._model import limits
@@ -22,6 +22,7 @@ from jaxstrang._numerics.anderson import Correction, anderson, with_derivatives
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.checkpoint import saved_for_reverse, stacked, written
 from jaxstrang._numerics.derivatives import nan_unless, nudge
+from jaxstrang._tracing.clock import Time
 
 # Hairer and Wanner, Solving Ordinary Differential Equations II, table IV.6.5.
 _GAMMA = 1 / 4
@@ -84,7 +85,9 @@ class _Implicit(Scheme):
 
     def __init__(self, models: ModelOfTime) -> None:
         self.models = models
-        self.first_solver_state = np.array(np.nan, models.first.energy_unit.dtype)
+
+    def first_solver_state(self, u: State) -> jax.Array:
+        return jnp.full((), jnp.nan, dtype_of(u))
 
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
         frozen = _Implicit(lax.stop_gradient(self.models))
@@ -106,7 +109,7 @@ class _Implicit(Scheme):
             return growth_rate(model, now.t, u, dt)
 
         before = estimate() if cached is None else when(jnp.isnan(cached), estimate, cached)
-        is_unstable = (before > 0) | now.oscillates
+        is_unstable = (before > 0) | now.is_unstable
         factor = jnp.where(is_unstable, _WHILE_UNSTABLE, 1).astype(dt.dtype) * _STAGE_TOLERANCE
 
         per_motion = 0.0 if tol is None else limits.error_per_motion(model, u, tol)
@@ -161,6 +164,9 @@ class _Implicit(Scheme):
         growth = jnp.where(accepted, trial.record.growth_after, trial.record.growth_before)
         # What was estimated for one length need not hold for a much longer one.
         return jnp.where(factor > limits.GREATEST_FACTOR, jnp.nan, growth)
+
+    def for_instability(self, u: State, t: Time, dt: jax.Array, tol: jax.Array) -> Number:
+        return limits.for_growing_oscillation(self.models.at(t), t, u, dt)
 
     def stability_function(self, z: jax.Array) -> jax.Array:
         increments: list[jax.Array] = []

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import first_failure
 from jaxstrang._base.pytree import select
 from jaxstrang._base.settings import Setting
+from jaxstrang._base.vectors import all_of
 from jaxstrang._model.linear import Workload
 from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._tracing.clock import Time
@@ -23,15 +24,32 @@ Tol = jax.Array | None  # The tolerance of step control; None for fixed steps.
 class Method(Setting, abc.ABC):
     """The settings of a time-stepping method."""
 
+    _takes_many_steps: ClassVar[bool] = False
+
     @abc.abstractmethod
     def _scheme(self, models: ModelOfTime) -> "Scheme":
         """The method applied to a model. It refuses one that it cannot run."""
+
+
+def takes_many_steps(method: Method) -> bool:
+    """Whether a method's adaptive steps are far more, and cheaper, than those of the others."""
+    return method._takes_many_steps
 
 
 def scheme_for(method: Method, models: ModelOfTime) -> "Scheme":
     """A user's method, applied to a model."""
     checks.require_type("method", method, Method, "js.Strang()")
     return method._scheme(models)
+
+
+def require_finite_force(method: str, models: ModelOfTime, name: str, largest: PyTree) -> Bool:
+    """Require a start from which an explicit method can evaluate the force."""
+    complaint = (
+        "{0} evaluates F′, which is infinite where |{1}| = {2}. Keep {1} strictly inside "
+        "the potential's domain, (-1, 1) for Logarithmic, or use Strang or Extrapolated."
+    )
+    inside = all_of(jax.tree.leaves(models.first.has_force(largest)))
+    return checks.require(inside, lambda: complaint.format(method, name, largest))
 
 
 class Moment(NamedTuple):
@@ -41,7 +59,8 @@ class Moment(NamedTuple):
     step: jax.Array
     key: jax.Array | None = None
     solver_state: PyTree = None  # What the scheme kept from its last attempt, under step control.
-    oscillates: Bool = False  # Whether step control is following an oscillation that grows.
+    elapsed: Number = 0.0  # Since the start of the run, under step control.
+    is_unstable: Bool = False  # Whether step control is following a disturbance that grows.
 
 
 class Stepper(NamedTuple):
@@ -58,7 +77,7 @@ class Attempt(NamedTuple):
     u: State
     error: State
     status: jax.Array
-    error_order: int
+    error_order: int | jax.Array
     longest: Number = jnp.inf  # A limit on the next step.
     record: PyTree = None  # What the scheme needs for `retake` and `next_solver_state`.
 
@@ -68,7 +87,6 @@ class Scheme(abc.ABC):
 
     order = 2
     is_exact_at_rest = False  # Whether every steady state is a fixed point of its steps.
-    first_solver_state: PyTree = None
 
     @abc.abstractmethod
     def stepper(self, dt: jax.Array, workload: Workload) -> Stepper:
@@ -79,6 +97,14 @@ class Scheme(abc.ABC):
         stepper = self.stepper(dt, workload)
         carried, status = stepper.advance(stepper.enter(u), now)
         return stepper.read(carried, workload), status
+
+    def pinned(self, u: State, now: Moment, dt: jax.Array) -> "Scheme":
+        """The scheme whose `stability_function` holds for a step from u, or from near it."""
+        return self
+
+    def first_solver_state(self, u: State) -> PyTree:
+        """The `solver_state` of a run's first attempt."""
+        return None
 
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
         """Two half steps, whose error is estimated from one whole step, after Richardson."""
@@ -103,6 +129,10 @@ class Scheme(abc.ABC):
     def next_solver_state(self, trial: Attempt, accepted: Bool, factor: jax.Array) -> PyTree:
         """The `solver_state` of the attempt after `trial`, which is `factor` times as long."""
         return None
+
+    def for_instability(self, u: State, t: Time, dt: jax.Array, tol: jax.Array) -> Number:
+        """A limit on the steps near u that is too costly to find for each of them."""
+        return jnp.inf
 
     def stability_function(self, z: jax.Array) -> jax.Array:
         """The factor R(z) by which a step multiplies a mode that grows at the rate z/dt."""

@@ -12,7 +12,7 @@ from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._model.gradient import Gradient, Isotropic, Nonlocal
 from jaxstrang._model.kinetics import Kinetics, Multiplier, Transport, VariableTransport
 from jaxstrang._potentials.protocol import Bulk
-from jaxstrang._space import walls
+from jaxstrang._space import blocks, walls
 from jaxstrang._space.diffusion import Diffusion
 from jaxstrang._space.grid import Grid, in_cells, mean, white_noise
 from jaxstrang._space.modes import Diagonal, Modes, scale_modes, to_modes
@@ -47,6 +47,13 @@ class Component:
         values = -kinetics.eigenvalues() * (gradient.eigenvalues() + shift)
         return Diagonal(self.grid, values, self.lifting())
 
+    def increment(
+        self, u: jax.Array, force: jax.Array, dt: jax.Array, held: jax.Array | None = None
+    ) -> jax.Array:
+        """The change −dt G (K u − g). If a field is `held`, K acts on that in the place of u."""
+        offset = (u if held is None else held) - self.lifting()
+        return self.kinetics.increment(u, self.gradient(offset) - force, dt)
+
     def nonlinear_modes(
         self, stabiliser: Number, dt: jax.Array, u: jax.Array, force: jax.Array, forcing: PyTree
     ) -> Modes:
@@ -54,7 +61,7 @@ class Component:
         grid, kinetics = self.grid, self.kinetics
         extra = 0 if forcing is None else dt * forcing
         if isinstance(kinetics, VariableTransport):
-            whole = to_modes(grid, kinetics.increment(self.gradient, u, force, dt) + extra)
+            whole = to_modes(grid, self.increment(u, force, dt) + extra)
             linear = dt * self.linear(stabiliser).eigenvalues()
             return whole - scale_modes(linear, to_modes(grid, u))
         if isinstance(kinetics, Transport):
@@ -70,6 +77,19 @@ class Component:
             return white_noise(self.grid, key, self.gradient.kappa.dtype)
 
         return jax.vmap(draw)(keys) if self.stack else draw(keys.reshape(()))
+
+    def probe(self, random: np.random.Generator) -> jax.Array:
+        """A field of random signs and like sizes: a product over the axes, which is quick."""
+        shape = self.stack + self.grid.shape
+        field = blocks.place(
+            self.grid.sharding, jnp.ones(self.grid.shape, self.gradient.kappa.dtype)
+        )
+        field = jnp.broadcast_to(field, shape)
+        for axis in range(len(self.stack), len(shape)):
+            sizes = [n if i in (axis, len(self.stack) - 1) else 1 for i, n in enumerate(shape)]
+            line = random.choice([-1, 1], sizes) * random.uniform(0.7, 1, sizes)
+            field *= line.astype(field.dtype)
+        return field
 
     def mean_correction(self, bulk: Bulk, u: jax.Array, missing: jax.Array) -> jax.Array:
         """A small change whose mean is `missing`, put where it takes u past none of its bounds."""

@@ -7,20 +7,22 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import PyTree, State
-from jaxstrang._base.vectors import combined, dots, minus, plus, scaled, size_of
+from jaxstrang._base.vectors import combined, dots, max_norm, minus, plus, scaled, size_of
 from jaxstrang._model.component import Component
 from jaxstrang._model.gradient import Nonlocal
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.linear import Linear
 from jaxstrang._model.model import Model
+from jaxstrang._model.rate import increment
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.checkpoint import stacked, written
 from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._space.laplacian import filter_modes
-from jaxstrang._space.modes import scale_modes, squared_wavenumbers
+from jaxstrang._space.modes import largest_squared_wavenumber, scale_modes, squared_wavenumbers
 from jaxstrang._tracing.clock import Time
 
 _POWER_ITERATIONS, _KRYLOV_VECTORS = 5, 10
+_RADIUS_MARGIN = 1.3  # A power iteration comes from below.
 
 
 def responses(model: Model, t: Time, u: State, probe: State) -> list[tuple[State, State]]:
@@ -63,6 +65,32 @@ def nonlinear_damping(model: Model, t: Time, u: State) -> State:
         return rate if model.rates is None else rate + damping
 
     return model.each(of_field, u, *row_sums(model, t, u))
+
+
+def spectral_radius(model: Model, t: Time, u: State) -> jax.Array:
+    """A bound on the eigenvalues of J: that of −G K, plus a power iteration's for the rest.
+
+    In the maximum norm, one stiff point shows at once. Two steps are compared, for the sake of
+    eigenvalues that come in pairs.
+    """
+
+    def of_gradient_terms(x: Component, u: jax.Array) -> jax.Array:
+        fastest = x.kinetics.largest_eigenvalue() * largest_squared_wavenumber(x.grid)
+        fastest *= x.gradient.kappa
+        if isinstance(x.gradient, Nonlocal):
+            fastest = abs(x.kinetics.eigenvalues() * x.gradient.eigenvalues()).max()
+        return fastest * jnp.max(jnp.asarray(x.kinetics.relative_mobility(u), u.dtype))
+
+    def iterate(v: State, _: None) -> tuple[State, jax.Array]:
+        image = jax.jvp(lambda w: increment(model, t, w, one, held=u), (u,), (v,))[1]
+        # Where the rate has no derivative, as √u has none at 0, no number of stages would do.
+        image = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), image)
+        return scaled(1 / size_of(image), image), max_norm(image)
+
+    one = jnp.ones_like(t.origin)
+    gains = lax.scan(iterate, model.probe(), length=3)[1]
+    rest = _RADIUS_MARGIN * jnp.sqrt(gains[1]) * jnp.sqrt(gains[2])
+    return jax.tree.reduce(jnp.maximum, model.each(of_gradient_terms, u)) + rest
 
 
 def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:

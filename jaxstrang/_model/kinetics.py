@@ -1,6 +1,7 @@
 """The mobility operator G, by which a field moves as uₜ = −G μ, where μ = K u − g, g = −∂F/∂u."""
 
 import abc
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -11,8 +12,9 @@ from jaxstrang._base import Number, Parameter
 from jaxstrang._base.pytree import pytree
 from jaxstrang._model.gradient import Gradient, Isotropic
 from jaxstrang._space.flux import weighted_laplacian
-from jaxstrang._space.grid import Grid, mean
-from jaxstrang._space.modes import Modes, squared_wavenumbers
+from jaxstrang._space.grid import Grid, for_each_field, mean
+from jaxstrang._space.laplacian import laplacian
+from jaxstrang._space.modes import Modes, largest_squared_wavenumber, squared_wavenumbers
 from jaxstrang._tracing.functions import TracedFunction, at_every_point
 
 
@@ -26,6 +28,13 @@ class Kinetics(abc.ABC):
 
     @abc.abstractmethod
     def eigenvalues(self) -> Modes: ...
+
+    def increment(self, u: jax.Array, mu: jax.Array, dt: jax.Array) -> jax.Array:
+        """The change −dt G μ."""
+        return -dt * self.mobility * mu
+
+    def largest_eigenvalue(self) -> Number:
+        return self.mobility
 
     def net_force(self, gradient: Gradient, u: jax.Array, force: jax.Array) -> jax.Array:
         """The force g, with that of any constraint."""
@@ -55,6 +64,9 @@ class Multiplier(Kinetics):
 
     def eigenvalues(self) -> Modes:
         return jnp.where(squared_wavenumbers(self.grid, self.mobility.dtype) > 0, self.mobility, 0)
+
+    def increment(self, u: jax.Array, mu: jax.Array, dt: jax.Array) -> jax.Array:
+        return self.project(u, -dt * self.mobility * mu)
 
     def weight(self, u: jax.Array) -> jax.Array:
         """The weight w(u), whose largest value is 1."""
@@ -90,6 +102,12 @@ class Transport(Kinetics):
     def eigenvalues(self) -> Modes:
         return self.mobility * squared_wavenumbers(self.grid, self.mobility.dtype)
 
+    def largest_eigenvalue(self) -> Number:
+        return self.mobility * largest_squared_wavenumber(self.grid)
+
+    def increment(self, u: jax.Array, mu: jax.Array, dt: jax.Array) -> jax.Array:
+        return dt * self.mobility * for_each_field(partial(laplacian, self.grid), self.grid, mu)
+
 
 @pytree()
 class VariableTransport(Transport):
@@ -101,9 +119,8 @@ class VariableTransport(Transport):
     def relative_mobility(self, u: jax.Array) -> jax.Array:
         return mobility_at(self.function, u) * (1 / lax.stop_gradient(self.largest))
 
-    def increment(self, gradient: Gradient, u: jax.Array, g: jax.Array, dt: jax.Array) -> jax.Array:
-        """The whole change dt ∇·(M ∇μ)."""
-        divergence = weighted_laplacian(self.grid, self.relative_mobility(u), gradient(u) - g)
+    def increment(self, u: jax.Array, mu: jax.Array, dt: jax.Array) -> jax.Array:
+        divergence = weighted_laplacian(self.grid, self.relative_mobility(u), mu)
         return dt * lax.stop_gradient(self.mobility) * divergence
 
 

@@ -12,7 +12,7 @@ from jaxstrang._base import Array, Number, Parameter, PyTree, State, checks
 from jaxstrang._base.vectors import all_of, max_norm, mean_entry, minus, rms, scaled, size_of
 from jaxstrang._model.component import Component
 from jaxstrang._model.gradient import Nonlocal
-from jaxstrang._model.jacobian import nonlinear_damping, ritz_values
+from jaxstrang._model.jacobian import growth_rate, nonlinear_damping, ritz_values
 from jaxstrang._model.kinetics import Transport
 from jaxstrang._model.model import Model
 from jaxstrang._model.of_time import ModelOfTime
@@ -33,6 +33,11 @@ _ERROR_NOISE = {"float32": 1e-4, "float64": 1e-10}  # Round-off in an error esti
 # A state's size may say little of the size that it will grow to, and below tol it says nothing.
 _LOOSEST, _WHILE_FAINT = 1e-3, 1e-5
 _FAINTEST = 1e-10  # The least motion to follow, over tol. A decay to 0 would go on to underflow.
+
+# An estimate of the Jacobian costs as much as a step, so it serves for so many attempts.
+AGE_OF_ESTIMATES = 16
+MOST_STAGES = 4096  # Of RKC. Reverse mode keeps about twice the root of this many states.
+STAGES_BEFORE_FALLBACK = 64  # From about here, Implicit is faster for one field.
 
 
 def time_scale(model: Model) -> Number:
@@ -137,17 +142,72 @@ def for_faint_motion(
     return dt * jnp.maximum((allowed / miss) ** (1 / order), 0.5)
 
 
-def for_growing_oscillation(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
+def is_stale(lengthening: jax.Array, age: jax.Array, ratio: jax.Array) -> jax.Array:
+    """Whether to renew a limit for instability that is `age` attempts old.
+
+    Steps have since grown by `lengthening`. An error of `ratio` times tol may show an outbreak.
+    """
+    return (lengthening > GREATEST_FACTOR) | (age >= AGE_OF_ESTIMATES) | (ratio > 100)
+
+
+def for_growing_oscillation(model: Model, t: Time, u: State, dt: jax.Array) -> Number:
     """The step that follows an oscillation which grows, though larger motion hides it.
 
     A method of order 4 changes its amplitude by about (|λ| dt)⁶/5000 in a step. That must be far
     less than its true growth, Re λ dt.
     """
+    if model.rates is None:  # A gradient flow cannot oscillate.
+        return np.inf
     values, residuals = ritz_values(model, t, u, dt)
     size = abs(values)
     counts = (values.imag != 0) & (values.real > _NEUTRAL * size) & (residuals < size / 4)
     longest = jnp.minimum(1, (10 * values.real / size) ** 0.2) / size
     return jnp.min(longest, where=counts, initial=jnp.inf)
+
+
+def for_chebyshev_growth(
+    model: Model, t: Time, u: State, dt: jax.Array, tol: jax.Array
+) -> jax.Array:
+    """The step of RKC that follows a disturbance, however faint that is.
+
+    Each e-fold of growth errs by about (λ dt)²/10. Off the real axis the steps are stable only
+    within a narrow strip, and an oscillation's amplitude errs by about (|λ| dt)⁴/8 in each.
+    """
+    e_folds = jnp.minimum(1, 3 * jnp.sqrt(relative_tolerance(model, u, tol)))
+    if model.rates is None:
+        return e_folds / jnp.fmax(growth_rate(model, t, u, dt), 0)
+    values, residuals = ritz_values(model, t, u, dt)
+    size, grows = abs(values), values.real > _NEUTRAL * abs(values)
+    accurate = jnp.minimum(e_folds, (abs(values.real) / size / 20) ** (1 / 3)) / size
+    longest = jnp.where(grows, accurate, 0.5 / abs(values.imag))
+    return jnp.min(longest, where=residuals < size / 4, initial=jnp.inf)
+
+
+def for_transients(
+    model: Model, u: State, elapsed: Number, radius: jax.Array, tol: jax.Array
+) -> jax.Array:
+    """The step of a method that hardly damps stiff modes: a fraction of the time so far.
+
+    Each mode then decays before the steps outgrow it, in a derivative too, which shows no error.
+    """
+    return 3 * relative_tolerance(model, u, tol) ** (1 / 3) * jnp.fmax(elapsed, 2 / radius)
+
+
+def second_order_weight(model: Model, u: State, stiffness: jax.Array, tol: jax.Array) -> jax.Array:
+    """A factor on the error of a step of order 2, with which a run's error falls as tol does.
+
+    Beyond 100 it would cost too many steps. Nor is it to magnify the round-off in the estimate,
+    which grows with the `stiffness` dt·ρ.
+    """
+    rtol = relative_tolerance(model, u, tol)
+    noise = jnp.finfo(tol.dtype).eps * (stiffness + 10) / rtol
+    return 1 / jnp.minimum(1, jnp.sqrt(10 * jnp.maximum(rtol, 1e-5)) + 4 * noise)
+
+
+def is_too_stiff(model: Model, u: State, stiffness: jax.Array, tol: jax.Array) -> jax.Array:
+    """Whether a step of RKC with this dt·ρ has too many stages, or too much round-off, to pay."""
+    noise = jnp.finfo(tol.dtype).eps * stiffness / relative_tolerance(model, u, tol)
+    return ~(stiffness < STAGES_BEFORE_FALLBACK**2 / 2) | ((noise > 0.1) & (stiffness > 10))
 
 
 def for_derivatives_at_rest(
@@ -245,6 +305,6 @@ def _do_not_diverge(guesses: Sequence[jax.Array]) -> jax.Array:
     noise = (100 * jnp.finfo(first.dtype).eps * waves[0]) ** 2
 
     def swings(before: jax.Array, after: jax.Array) -> jax.Array:
-        return -mean_entry(before * (after + _STABILITY_INTERVAL / 2 * before) + noise) > 0
+        return -mean_entry(before * (after + _STABILITY_INTERVAL / 2 * before) + 4 * noise) > 0
 
     return ~(swings(first, second) & swings(second, third))

@@ -1,7 +1,6 @@
 """The model that every equation becomes: uₜ = −G (K u + ∂F/∂u) + s(t, x) + rates(t, u) + noise."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Self
 
@@ -78,15 +77,15 @@ class Model:
         """The part of N that comes from no energy: the source or the rates, or else None."""
         return self.rates_at(t, u) if self.source is None else self.source_at(t)
 
-    def white_noise(self) -> State:
+    def probe(self) -> State:
         """A state that holds some of every mode, and is the same in every run."""
-        keys = iter(jax.random.split(jax.random.key(0), len(self.fields)))
-        return self.each(lambda x: x.white_noise(jax.random.split(next(keys), math.prod(x.stack))))
+        random = np.random.default_rng(0)
+        return self.each(lambda x: x.probe(random))
 
     def starting_from(self, u: State) -> Self:
         """The model with what it keeps for a whole run from the state u."""
         if not isinstance(self.bulk, Pointwise):
-            modes = self.each(lambda x, noise: to_modes(x.grid, noise), self.white_noise())
+            modes = self.each(lambda x, probe: to_modes(x.grid, probe), self.probe())
             return replaced(self, disturbance=modes)
         if self.source is not None or not isinstance(self.components.kinetics, Multiplier):
             return self

@@ -102,7 +102,7 @@ def _lower_bounds(model: Model, t: Time, u: State) -> list[State]:
     random signs find what the points and the members of one field do to each other.
     """
     fields, axes = range(len(model.fields)), tuple(range(-model.grid.ndim, 0))
-    probes = jax.tree.map(jnp.ones_like, u), jax.tree.map(jnp.sign, model.white_noise())
+    probes = jax.tree.map(jnp.ones_like, u), jax.tree.map(jnp.sign, model.probe())
     found = [(jax.tree.leaves(probe), responses(model, t, u, probe)) for probe in probes]
 
     def bound(term: int, i: int, signs: list[jax.Array], each: PyTree) -> jax.Array:

@@ -1,14 +1,27 @@
-"""What a model's rate is like at one state, for the checks of a run."""
+"""A model's rate uₜ, and what it is like at one state for the checks of a run."""
 
 import jax
 import jax.numpy as jnp
 
 from jaxstrang._base import State
 from jaxstrang._base.pytree import everywhere
+from jaxstrang._model.component import Component
 from jaxstrang._model.linear import Linear
 from jaxstrang._model.model import Model
 from jaxstrang._space.modes import Modes, scale_modes
 from jaxstrang._tracing.clock import Time
+
+
+def increment(model: Model, t: Time, u: State, dt: jax.Array, held: State = None) -> State:
+    """The change dt·uₜ, without the noise. If a state is `held`, K acts on that."""
+
+    def of_field(x: Component, *fields: jax.Array) -> jax.Array:
+        u, held, force, forcing = fields
+        change = x.increment(u, force, dt, held)
+        return change if forcing is None else change + dt * forcing
+
+    held = u if held is None else held
+    return model.each(of_field, u, held, model.bulk.force(u), model.forcing(t, u))
 
 
 def has_nan_terms(model: Model, t: Time, u: State) -> jax.Array:

@@ -44,7 +44,7 @@ def nonlinear_flow(model: Model, reaction: Reaction | None) -> NonlinearFlow:
     """The flow S_N, computed as `reaction` asks. Transport has none: its N is ill-posed."""
     if any(isinstance(x.kinetics, Transport) for x in model.fields):
         raise NotOffered(
-            "Strang and Extrapolated cannot split this equation. Use Implicit or ETDRK4."
+            "Strang and Extrapolated cannot split this equation. Use Implicit, RKC or ETDRK4."
         )
     if not isinstance(bulk := model.bulk, Pointwise):
         if not isinstance(reaction, ExactFlow | None):
@@ -138,7 +138,7 @@ def _integrate(
     """The flow of all the fields together, by adaptive Runge-Kutta steps."""
     rate = jax.tree_util.Partial(_nonlinear_part, replaced(model, disturbance=None))
     tol = _RUNGE_KUTTA_TOL if reaction is None else tolerance(reaction, dt.dtype)
-    return runge_kutta(rate, u, t, dt, tol, model.white_noise())
+    return runge_kutta(rate, u, t, dt, tol, model.probe())
 
 
 def _nonlinear_part(model: Model, t: Time, u: State) -> State:

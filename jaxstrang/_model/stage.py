@@ -97,8 +97,9 @@ class Stage:
 
         if isinstance(kinetics, VariableTransport):
             fixed = lax.stop_gradient(resolvent)
-            change = partial(kinetics.increment, x.gradient)
-            return lambda u, g, _: from_modes(grid, precondition(fixed, (r - u) + change(u, g, h)))
+            return lambda u, g, _: from_modes(
+                grid, precondition(fixed, (r - u) + x.increment(u, g, h))
+            )
 
         # With G diagonal, K cancels: the result is P⁻¹(r + hG (g + c u) + h (rates + d u)) − u.
         lifting, h_mobility = x.lifting(), h * kinetics.eigenvalues()

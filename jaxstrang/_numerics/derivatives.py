@@ -59,6 +59,14 @@ def pointwise_derivatives(function: Callable[..., jax.Array]) -> Callable[..., j
     return lambda *args: preserving_rules(lambda: with_rule(*args), args)
 
 
+def self_adjoint(operator: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
+    """operator(u), with the operator itself as its transpose. It may close over no tangent.
+
+    The transpose that JAX would derive from shifted slices is several times slower.
+    """
+    return lax.custom_linear_solve(lambda x: x, u, lambda _, x: operator(x), symmetric=True)
+
+
 def nudge(value: jax.Array, onto: jax.Array) -> jax.Array:
     """A straight-through estimator: the value of `onto`, with the derivatives of `value`."""
     return lax.stop_gradient(onto) + (value - lax.stop_gradient(value))

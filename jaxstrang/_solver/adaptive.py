@@ -11,7 +11,7 @@ from jaxstrang._base.checks import cast
 from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import dtype_of, pytree, select
 from jaxstrang._base.vectors import rms, scaled
-from jaxstrang._methods.protocol import Attempt, Moment, Outcome, scheme_for
+from jaxstrang._methods.protocol import Moment, Outcome, scheme_for
 from jaxstrang._model import limits
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.checkpoint import saved_for_reverse
@@ -19,8 +19,6 @@ from jaxstrang._solver.control import Controller, Position
 from jaxstrang._solver.problem import Problem
 from jaxstrang._solver.schedule import Schedule
 from jaxstrang._tracing.clock import Time
-
-_ATTEMPTS_BETWEEN_ESTIMATES = 8
 
 
 @pytree()
@@ -35,8 +33,8 @@ class AdaptiveSteps:
         return _AdaptiveController(self, problem, schedule, differentiable)
 
 
-class _Oscillation(NamedTuple):
-    """The limit for a growing oscillation, which costs as much as a step and so is kept a while."""
+class _Instability(NamedTuple):
+    """The scheme's limit `for_instability`, which is kept a while."""
 
     limit: jax.Array
     length: jax.Array  # That of the step for which it was found,
@@ -48,7 +46,7 @@ class _Clock(NamedTuple):
     next_length: jax.Array
     attempts: jax.Array
     solver_state: PyTree
-    oscillation: _Oscillation | None
+    instability: _Instability
 
 
 class _AdaptiveController(Controller):
@@ -65,12 +63,13 @@ class _AdaptiveController(Controller):
         self.models, self.first = frozen, limits.first_step(frozen, duration)
         bounds = self.scheme.longest_step(), limits.for_forcing(frozen, duration)
         self.longest = limits.least(bounds, duration.dtype)
-        length, state = jnp.minimum(self.first, self.longest), self.scheme.first_solver_state
-        oscillation = None
-        if models.first.rates is not None and self.scheme.is_exact_at_rest:
-            zero = jnp.zeros((), self.dtype)
-            oscillation = _Oscillation(zero + jnp.inf, zero, jnp.int32(0))
-        clock = _Clock(jnp.zeros_like(length), length, jnp.int32(0), state, oscillation)
+        length, state = (
+            jnp.minimum(self.first, self.longest),
+            self.scheme.first_solver_state(lax.stop_gradient(problem.u)),
+        )
+        zero = jnp.zeros((), self.dtype)
+        instability = _Instability(zero + jnp.inf, zero, jnp.int32(0))
+        clock = _Clock(jnp.zeros_like(length), length, jnp.int32(0), state, instability)
         self.start = problem.u, clock
 
     def short_of(self, position: Position, stop: jax.Array) -> jax.Array:
@@ -78,15 +77,17 @@ class _AdaptiveController(Controller):
         return running & (position.clock.elapsed < self.steps.elapsed[stop])
 
     def advance(self, position: Position, stop: jax.Array) -> Position:
-        (u, (elapsed, proposed, attempts, _, oscillation), health), tol = position, self.tol
+        (u, (elapsed, proposed, attempts, _, instability), health), tol = position, self.tol
         left = (target := self.steps.elapsed[stop]) - elapsed
         length = limits.towards_stop(proposed, left)
         now, dt = self.moment(position.clock)._replace(step=health.steps), length.astype(self.dtype)
         trial = self.scheme.attempt(frozen := lax.stop_gradient(u), now, dt, tol)
-        if oscillation is not None:
-            trial, oscillation = self._heed_oscillation(trial, oscillation, now.t + dt, dt)
         ratio = jnp.where(trial.status == 0, rms(scaled(1 / tol, trial.error)), jnp.inf)
-        ratio = saved_for_reverse(jnp.fmin(ratio, jnp.inf).astype(length.dtype))  # Not NaN.
+        ratio = jnp.fmin(ratio, jnp.inf)  # Not NaN.
+        instability = self._instability(instability, (frozen, trial.u), now.t, dt, ratio)
+        trial = trial._replace(longest=jnp.fmin(trial.longest, instability.limit))
+        ratio = jnp.where(dt > 2 * instability.limit, jnp.inf, ratio)
+        ratio = saved_for_reverse(ratio.astype(length.dtype))
         accepted = ratio <= 1
         resolvable = rms(scaled(2 * float(jnp.finfo(self.dtype).eps) / tol, frozen)) <= 1
         end = self.live.retake(trial, accepted, u, now, dt, tol) if self.differentiable else trial.u
@@ -103,7 +104,7 @@ class _AdaptiveController(Controller):
         reached = select(accepted, select(length == left, target, elapsed + length), elapsed)
         solver_state = self.scheme.next_solver_state(trial, accepted, wanted / length)
         clock = _Clock(
-            reached, jnp.minimum(wanted, self.longest), attempts + 1, solver_state, oscillation
+            reached, jnp.minimum(wanted, self.longest), attempts + 1, solver_state, instability
         )
 
         cause = self.problem.step_status(trial.status, now.t + dt)
@@ -115,19 +116,18 @@ class _AdaptiveController(Controller):
         steps = jnp.where(accepted, stepped.steps, health.steps)
         return Position(select(accepted, end, u), clock, stepped._replace(steps=steps))
 
-    def _heed_oscillation(
-        self, trial: Attempt, kept: _Oscillation, end: Time, dt: jax.Array
-    ) -> tuple[Attempt, _Oscillation]:
-        """The attempt, rejected if it passed over a growing oscillation, and the limit to keep."""
+    def _instability(
+        self, kept: _Instability, ends: PyTree, t: Time, dt: jax.Array, ratio: jax.Array
+    ) -> _Instability:
+        """The limit to keep, after an attempt of length dt whose error was `ratio` times tol."""
 
-        def renewed() -> _Oscillation:
-            limit = limits.for_growing_oscillation(self.models.at(end), end, trial.u, dt)
-            return _Oscillation(limit, dt, jnp.int32(0))
+        def renewed() -> _Instability:
+            latest = select(ratio <= 1, (ends[1], t + dt), (ends[0], t))
+            limit = self.scheme.for_instability(*latest, dt, self.tol)
+            return _Instability(jnp.asarray(limit, self.dtype), dt, jnp.int32(0))
 
-        is_stale = (dt > 2 * kept.length) | (kept.age >= _ATTEMPTS_BETWEEN_ESTIMATES)
-        kept = when(is_stale & (trial.status == 0), renewed, kept._replace(age=kept.age + 1))
-        status = fail_unless(trial.status, ~(dt > 2 * kept.limit), Status.STEP_TOO_LARGE)
-        return trial._replace(status=status, longest=jnp.fmin(trial.longest, kept.limit)), kept
+        is_stale = limits.is_stale(dt / kept.length, kept.age, ratio)
+        return when(is_stale, renewed, kept._replace(age=kept.age + 1))
 
     def read(self, position: Position, stop: jax.Array) -> Outcome:
         arrived = position.clock.elapsed >= self.steps.elapsed[stop]
@@ -141,9 +141,9 @@ class _AdaptiveController(Controller):
 
     def moment(self, clock: _Clock) -> Moment:
         parts = self.schedule.origin, self.schedule.elapsed[0] + clock.elapsed
-        t, kept = Time(*cast(parts, self.dtype)), clock.oscillation
-        oscillates = kept is not None and kept.limit < jnp.inf
-        return Moment(t, clock.attempts, None, clock.solver_state, oscillates)
+        t, elapsed = Time(*cast(parts, self.dtype)), clock.elapsed.astype(self.dtype)
+        is_unstable = clock.instability.limit < jnp.inf
+        return Moment(t, clock.attempts, None, clock.solver_state, elapsed, is_unstable)
 
     def elapsed(self, clock: _Clock) -> jax.Array:
         return clock.elapsed

@@ -78,7 +78,7 @@ def _integrate_jvp(
     return sparse_jvp(functools.partial(_run_in_segments, segments), primals, tangents)
 
 
-@jit_on_grid
+@functools.partial(jit_on_grid, loops=True)
 def _run_directly(run: Run) -> Outputs:
     loop = _Loop(run, differentiable=False)
 

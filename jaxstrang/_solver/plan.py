@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxstrang._base import Array, Bool
+from jaxstrang._methods.protocol import Method, takes_many_steps
 from jaxstrang._solver import schedule as scheduling
 from jaxstrang._solver.adaptive import AdaptiveSteps
 from jaxstrang._solver.fixed import FixedSteps
@@ -44,7 +45,10 @@ def fixed_steps(
     return FixedSteps(dt, steps, remainders if remainders.any() else None, steps[-1]), segments
 
 
-def adaptive_steps(times: Array, tol: Array, limit: int | None) -> tuple[AdaptiveSteps, Segments]:
-    limit, each = limit or DEFAULT_MAX_ATTEMPTS, _LONGEST_ADAPTIVE_SEGMENT
+def adaptive_steps(
+    times: Array, tol: Array, limit: int | None, method: Method
+) -> tuple[AdaptiveSteps, Segments]:
+    limit = limit or (DEFAULT_MAX_STEPS if takes_many_steps(method) else DEFAULT_MAX_ATTEMPTS)
     control = AdaptiveSteps(tol, times - times[0], np.array(limit, np.int32))
+    each = _LONGEST_ADAPTIVE_SEGMENT
     return control, Segments(len(times) + limit // each, each)

@@ -87,14 +87,16 @@ def checked_problem(
     dt: Array | None,
     times_ok: Bool,
     key: object,
+    few_steps: bool = False,
 ) -> Problem:
     """The problem of a call. It refuses what is known to be bad, and warns of what is doubtful.
 
     `start` is a field with its name. `times` has its time, and any other that the run must reach.
     """
     ends = [equation_at(equation, t) for t in times[: 2 if callable(equation) else 1]]
-    method, name = method_for(ends[0], method, adaptive=dt is None), start[0]
-    u = as_state(ends[0], grid, *start, stacked=False)
+    name, u = start[0], as_state(ends[0], grid, *start, stacked=False)
+    if method is None:
+        method = method_for(ends[0], grid, dtype_of(u), adaptive=dt is None, few_steps=few_steps)
     checked = [discretise(x, grid, dtype_of(u), forced=True) for x in ends]
     models = model_of_time(equation, grid, [model for model, _ in checked])
     scheme, largest = scheme_for(method, models), jax.tree.map(checks.largest_magnitude, u)

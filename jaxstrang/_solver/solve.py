@@ -59,15 +59,16 @@ def solve(
         ts: The times at which to keep the field, in increasing order.
         dt: The length of fixed steps.
         tol: In place of `dt`, a bound on the root-mean-square error of each adaptive step.
-        method: For `AllenCahn`, by default `Strang()` with `dt` and `Extrapolated()` with `tol`.
-            For `CahnHilliard`, and a `System` with a conserved field, `Implicit()`. For another
-            `System`, `Strang()` with `dt` and `ETDRK4()` with `tol`.
+        method: With `dt`, by default `Strang()`; or `Implicit()` for `CahnHilliard` and a
+            `System` with a conserved field. With `tol`, the one that suits the kinds of equation
+            and grid. The solution's `method` says which.
         observe: A function `observe(t, u)` that returns any pytree. It runs inside the loop,
             so a long run need keep no fields.
         observe_ts: The times at which to observe, by default `ts`.
         max_steps: A bound on the steps, for when their number is not known at the call. By
-            default 2²⁰ if `ts` or `dt` is traced, and 2¹⁶ under `tol`, where rejected ones count.
-            Unused steps are skipped, but a tight bound makes gradients cheaper.
+            default 2²⁰ if `ts` or `dt` is traced, and under `tol`, where rejected ones count,
+            2¹⁶, or 2²⁰ with `RKC`. Unused steps are skipped, but a tight bound makes gradients
+            cheaper. Under `tol`, one of 2¹⁶ or less keeps the default from being `RKC`.
         progress: Whether to show a progress bar.
         key: A JAX key, for an equation with noise. The noise of the step from t depends only on
             it and on round(t/dt), so a restart with the same key and dt continues a run. Any other
@@ -105,7 +106,8 @@ def solve(
     times_ok = scheduling.check_times(ts, observe_ts) & checks.require_positive(name, setting)
     fixed = setting if tol is None else None
     ends = [ts[0], ts[-1]] if until is None else [ts[0]]
-    problem = checked_problem(equation, grid, method, ("u0", u0), ends, fixed, times_ok, key)
+    few = max_steps is not None and max_steps <= plan.DEFAULT_MAX_ATTEMPTS
+    problem = checked_problem(equation, grid, method, ("u0", u0), ends, fixed, times_ok, key, few)
 
     xp = checks.namespace(ts, observe_ts, setting)
     schedule, round_off = scheduling.merge(xp, ts, observe_ts, dtype_of(problem.u))
@@ -115,7 +117,7 @@ def solve(
         control, segments = plan.fixed_steps(xp, times, round_off, setting, max_steps, times_ok)
         problem = problem.with_warning(warn_of_round_off(times, setting, problem))
     else:
-        control, segments = plan.adaptive_steps(times, setting, max_steps)
+        control, segments = plan.adaptive_steps(times, setting, max_steps, problem.method)
     finest = setting if tol is None else (times[-1] - times[0]) / 50
     like = jax.tree.map(lambda x: shaped_like(grid, x.shape, x.dtype), problem.u)
     observer = None if observe is None else _trace_observer(observe, like)

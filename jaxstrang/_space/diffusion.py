@@ -3,7 +3,6 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from jaxstrang._base.quirks import FFT_IS_THREADED
 from jaxstrang._base.vectors import total
 from jaxstrang._numerics.batching import batch_max
 from jaxstrang._numerics.checkpoint import saved_for_reverse
+from jaxstrang._numerics.derivatives import self_adjoint
 from jaxstrang._space import blocks, halo, stencil, walls
 from jaxstrang._space.grid import Grid, for_each_field
 from jaxstrang._space.laplacian import laplacian
@@ -66,7 +66,7 @@ class HeatFlow:
         frozen = replaced(self, diffusion_time=lax.stop_gradient(self.diffusion_time))
 
         def of_field(u: jax.Array) -> jax.Array:
-            smoothed = saved_for_reverse(_self_adjoint(frozen._apply, u))
+            smoothed = saved_for_reverse(self_adjoint(frozen._apply, u))
             zero = self.diffusion_time - frozen.diffusion_time
             return _infinitesimal_flow(self.grid, zero, smoothed)
 
@@ -141,14 +141,6 @@ def _beats_transform(grid: Grid, dtype: np.dtype, width: int) -> bool:
 def _has_large_factor(size: int) -> bool:
     """Whether a size has a prime factor above 13, which slows the FFT."""
     return pow(2 * 3 * 5 * 7 * 11 * 13, size.bit_length(), size) != 0
-
-
-def _self_adjoint(operator: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
-    """operator(u), with the operator itself as its transpose. It may close over no tangent.
-
-    The transpose that JAX would derive from shifted slices is several times slower.
-    """
-    return lax.custom_linear_solve(lambda x: x, u, lambda _, x: operator(x), symmetric=True)
 
 
 def _infinitesimal_flow(grid: Grid, zero: jax.Array, u: jax.Array) -> jax.Array:

@@ -16,7 +16,7 @@ def derivative(grid: Grid, axis: Axis, u: jax.Array) -> jax.Array:
     """∂u/∂x along an axis, for a field that is zero on any Dirichlet wall."""
 
     def by_differences(block: jax.Array) -> jax.Array:
-        before, after = halo.neighbours(grid, block, axis.index)
+        before, after = halo.neighbours(grid, block, [axis.index])[axis.index]
         return (after - before) * (0.5 / axis.spacing)
 
     def of_lines(lines: jax.Array) -> jax.Array:
@@ -64,10 +64,11 @@ def weighted_laplacian(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
 
     For any m ≥ 0 it is symmetric and negative semidefinite, and sums to zero.
     """
-    along_axis = _by_transform if grid.laplacian == "spectral" else _through_faces
 
     def of_blocks(m: jax.Array, mu: jax.Array) -> jax.Array:
-        terms = (along_axis(grid, axis, m, mu) for axis in halo.coupled_axes(grid))
+        if grid.laplacian != "spectral":
+            return _through_faces(grid, m, mu)
+        terms = (_by_transform(grid, axis, m, mu) for axis in halo.coupled_axes(grid))
         return sum(terms, jnp.zeros_like(mu))
 
     spec = blocks.field_spec(grid.sharding)
@@ -78,17 +79,20 @@ def largest_nearby(grid: Grid, m: jax.Array) -> jax.Array:
     """The maximum of m over each node and its neighbours."""
 
     def of_block(m: jax.Array) -> jax.Array:
-        around = (x for axis in halo.coupled_axes(grid) for x in halo.neighbours(grid, m, axis))
+        around = (x for pair in halo.neighbours(grid, m).values() for x in pair)
         return functools.reduce(jnp.maximum, around, m)
 
     return blocks.blockwise(grid.sharding, of_block, m)
 
 
-def _through_faces(grid: Grid, axis: int, m: jax.Array, mu: jax.Array) -> jax.Array:
-    """∂(m ∂μ/∂x)/∂x along an axis, by finite volumes. A face has the mean m of its two cells."""
-    sides = zip(halo.neighbours(grid, m, axis), halo.neighbours(grid, mu, axis), strict=True)
-    before, after = ((m + m_there) * (mu_there - mu) for m_there, mu_there in sides)
-    return (before + after) * (grid.spacing[axis] ** -2 / 2)
+def _through_faces(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
+    """∇·(m ∇μ) by finite volumes. A face has the mean m of its two cells."""
+    result, ms = jnp.zeros_like(mu), halo.neighbours(grid, m)
+    for axis, mus in halo.neighbours(grid, mu).items():
+        sides = zip(ms[axis], mus, strict=True)
+        before, after = ((m + m_there) * (mu_there - mu) for m_there, mu_there in sides)
+        result += (before + after) * (grid.spacing[axis] ** -2 / 2)
+    return result
 
 
 def _by_transform(grid: Grid, i: int, m: jax.Array, mu: jax.Array) -> jax.Array:

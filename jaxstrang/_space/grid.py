@@ -215,8 +215,8 @@ def for_each_field(function: Callable[[State], T], grid: Grid, u: State) -> T:
     return function(u)
 
 
-def jit_on_grid(function: Callable[..., T], static_argnums: Sequence[int] = ()) -> Callable[..., T]:
-    """`jax.jit` for a function that makes fields on the grid that its arguments hold."""
+def jit_on_grid(function: Callable[..., T], **options: PyTree) -> Callable[..., T]:
+    """`bounded_jit` for a function that makes fields on the grid that its arguments hold."""
 
     @functools.wraps(function)
     def traced(*arguments: PyTree) -> T:
@@ -227,7 +227,7 @@ def jit_on_grid(function: Callable[..., T], static_argnums: Sequence[int] = ()) 
         with quirks.within_mesh(sharding.mesh.abstract_mesh):
             return function(*arguments)
 
-    return bounded_jit(traced, static_argnums)
+    return bounded_jit(traced, **options)
 
 
 def _bounds_per_axis(bounds: Bounds, ndim: int) -> tuple[tuple[float, float], ...]:

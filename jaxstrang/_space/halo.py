@@ -1,7 +1,10 @@
 """Halos: the ghost cells beyond the edges of a block, which stencils read."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxstrang._base import Arrays
@@ -28,10 +31,28 @@ def extend(grid: Grid, block: jax.Array, axis: int, width: int) -> jax.Array:
     return extended
 
 
-def neighbours(grid: Grid, block: jax.Array, axis: int) -> Arrays:
-    """uⱼ₋₁ and uⱼ₊₁ along an axis, at each node j of a block."""
-    extended = extend(grid, block, axis, 1)
-    return tuple(lax.slice_in_dim(extended, i, i + block.shape[axis], axis=axis) for i in (0, 2))
+def neighbours(grid: Grid, block: jax.Array, axes: Sequence[int] = ()) -> dict[int, Arrays]:
+    """For these axes or all coupled ones, uⱼ₋₁ and uⱼ₊₁ along it at each node j of a block.
+
+    They are slices of one padded copy, which XLA reads faster than a concatenation for each axis.
+    """
+    axes = axes or coupled_axes(grid)
+    inner = [int(axis in axes) for axis in range(block.ndim)]
+    padded = lax.pad(block, np.zeros((), block.dtype), [(x, x, 0) for x in inner])
+
+    def corner(axis: int, index: int) -> list[int]:
+        return [index if other == axis else x for other, x in enumerate(inner)]
+
+    def shifted(axis: int, index: int) -> jax.Array:
+        start = corner(axis, index)
+        return lax.slice(padded, start, np.add(start, block.shape).tolist())
+
+    for axis in axes:
+        n = block.shape[axis]
+        edges = (lax.slice_in_dim(block, i, i + 1, axis=axis) for i in (0, n - 1))
+        for ghosts, index in zip(_exchange(grid, axis, *edges), (0, n + 1), strict=True):
+            padded = lax.dynamic_update_slice(padded, ghosts, corner(axis, index))
+    return {axis: (shifted(axis, 0), shifted(axis, 2)) for axis in axes}
 
 
 def _exchange(grid: Grid, axis: int, head: jax.Array, tail: jax.Array) -> Arrays:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxstrang._base.vectors import total
+from jaxstrang._numerics.derivatives import self_adjoint
 from jaxstrang._space import blocks, halo
 from jaxstrang._space.grid import Grid
 from jaxstrang._space.modes import Modes, eigenvalues, from_modes, scale_modes, to_modes
@@ -24,9 +25,8 @@ def laplacian(grid: Grid, u: jax.Array) -> jax.Array:
 
     def second_difference(u: jax.Array) -> jax.Array:
         result = jnp.zeros_like(u)
-        for axis in halo.coupled_axes(grid):
-            before, after = halo.neighbours(grid, u, axis)
+        for axis, (before, after) in halo.neighbours(grid, u).items():
             result += ((before - u) + (after - u)) * grid.spacing[axis] ** -2
         return result
 
-    return blocks.blockwise(grid.sharding, second_difference, u)
+    return self_adjoint(lambda u: blocks.blockwise(grid.sharding, second_difference, u), u)

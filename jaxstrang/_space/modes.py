@@ -124,6 +124,11 @@ def squared_wavenumbers(grid: Grid, dtype: np.dtype) -> Modes:
     return -total(eigenvalues(grid, dtype))
 
 
+def largest_squared_wavenumber(grid: Grid) -> float:
+    """The largest k² of any mode."""
+    return -sum(float(x.eigenvalues(grid.laplacian == "spectral").min()) for x in axes_of(grid))
+
+
 def from_fft_order(grid: Grid, symbol: jax.Array) -> Modes:
     """An even function of k on the modes, from its values on the FFT of `Axis.one_period`."""
     layout = _Layout(grid)
