@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxstrang._studies.fitting.curvature import Curvature
-from jaxstrang._studies.fitting.misfit import gauss_newton_products
+from jaxstrang._studies.fitting.misfit import derivatives
 from jaxstrang._studies.fitting.objective import Objective
 from jaxstrang._studies.fitting.search import Inverse, Memory
 from jaxstrang._studies.fitting.unknowns import flat
@@ -38,9 +38,9 @@ def curvature_at(objective: Objective, memory: Memory) -> Curvature | None:
     def product(rows: np.ndarray) -> np.ndarray:
         # Directions the size of the unknowns keep float32 in range.
         unit = np.fmax(abs(rows / sizes).max(1, keepdims=True), 1e-300)
-        given = unknowns.unflatten(rows / unit)
-        found = flat(gauss_newton_products(objective.misfit, point.values, given), (len(rows),))
-        return unit * found + shift * rows
+        given = map(unknowns.unflatten, rows / unit)
+        found = [flat(derivatives(objective.misfit, point.values, x).product) for x in given]
+        return unit * np.array(found) + shift * rows
 
     coupling, inverse = product(basis), memory.inverse()
     unreduced = np.append((basis * coupling).sum(1)[:-1], 0)

@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxstrang._base import PyTree, checks
 from jaxstrang._base.compiling import bounded_jit
-from jaxstrang._base.pytree import pytree
+from jaxstrang._base.pytree import pytree, select
 from jaxstrang._base.vectors import plus
 from jaxstrang._solver.solution import Solution
 from jaxstrang._studies.fitting.unknowns import Leaves, Params, Unknowns
@@ -33,14 +34,18 @@ class Misfit:
         leaves = zip(jax.tree.leaves(prediction), self.data, self.weights, strict=True)
         return [jnp.where(w > 0, x.astype(d.dtype) - d, 0) * w for x, d, w in leaves]
 
+    def flat_residuals(self, params: Leaves) -> tuple[jax.Array, PyTree]:
+        """All the weighted residuals as one vector, and the prediction."""
+        prediction = self.model(params)
+        return jnp.concatenate([r.ravel() for r in self.residuals(prediction)]), prediction
+
     def penalty_at(self, params: Leaves) -> jax.Array:
         return jnp.asarray(self.penalty(params) if self.penalty else 0, float)
 
     def loss(self, params: Leaves) -> tuple[jax.Array, PyTree]:
         """The loss ½ Σ r² + penalty for the weighted residuals r, and the prediction."""
-        prediction = self.model(params)
-        squares = sum((r**2).sum() for r in self.residuals(prediction))
-        return squares / 2 + self.penalty_at(params), prediction
+        residuals, prediction = self.flat_residuals(params)
+        return (residuals**2).sum() / 2 + self.penalty_at(params), prediction
 
     @property
     def precision(self) -> float:
@@ -48,7 +53,6 @@ class Misfit:
         return max(float(np.finfo(x.dtype).eps) for x in jax.tree.leaves(self.model.program.result))
 
 
-loss_and_gradient = bounded_jit(jax.value_and_grad(Misfit.loss, argnums=1, has_aux=True))
 _doubts = bounded_jit(TracedFunction.doubts)
 
 
@@ -57,17 +61,43 @@ def doubts_at(misfit: Misfit, params: Leaves) -> Doubts:
     return _doubts(misfit.model, params) if doubts_in(misfit.model.program.jaxpr) else {}
 
 
+class Derivatives(NamedTuple):
+    loss: jax.Array
+    prediction: PyTree
+    residuals: jax.Array
+    image: jax.Array  # J v, for the Jacobian J of the residuals.
+    product: Leaves  # (JᵀJ + H) v, for the penalty's Hessian H; or without a v, the gradient.
+
+
+def derivatives(misfit: Misfit, params: Leaves, direction: Leaves | None = None) -> Derivatives:
+    """The loss with its gradient, or with the Gauss-Newton matrix times a `direction` v."""
+    # Arrays of one kind, and one program for both, since it takes long to compile.
+    given = list(map(np.asarray, params if direction is None else direction))
+    return _derivatives(misfit, params, given, np.array(direction is not None))
+
+
 @bounded_jit
-def linearize(misfit: Misfit, params: Leaves, basis: Leaves) -> tuple[PyTree, ...]:
-    """The prediction; the triangular factor of [Jacobian, residual]; the penalty to second order.
+def _derivatives(misfit: Misfit, params: Leaves, v: Leaves, has_v: jax.Array) -> Derivatives:
+    def forward() -> jax.Array:
+        return jax.jvp(misfit.flat_residuals, (params,), (v,), has_aux=True)[1]
 
-    Derivatives are along the rows of `basis`. The factor gives JᵀJ and Jᵀr without squaring the
-    condition number.
-    """
+    residuals, pull_back, prediction = jax.vjp(misfit.flat_residuals, params, has_aux=True)
+    image = lax.cond(has_v, forward, lambda: residuals)
+    penalty, slope = jax.value_and_grad(misfit.penalty_at)(params)
+    product = plus(pull_back(image)[0], select(has_v, penalty_product(misfit, params, v), slope))
+    return Derivatives((residuals**2).sum() / 2 + penalty, prediction, residuals, image, product)
 
-    def residual(params: Leaves) -> tuple[jax.Array, PyTree]:
-        prediction = misfit.model(params)
-        return jnp.concatenate([r.ravel() for r in misfit.residuals(prediction)]), prediction
+
+@bounded_jit
+def jacobian_along(misfit: Misfit, params: Leaves, basis: Leaves) -> tuple[PyTree, ...]:
+    """The residuals, their derivatives along the rows of `basis`, and the prediction."""
+    jvp = functools.partial(jax.jvp, misfit.flat_residuals, (params,), has_aux=True)
+    return jax.vmap(jvp, out_axes=(None, 0, None))((basis,))
+
+
+@bounded_jit
+def penalty_along(misfit: Misfit, params: Leaves, basis: Leaves) -> tuple[jax.Array, ...]:
+    """The penalty, with its gradient and its Hessian along the rows of `basis`."""
 
     def penalty(steps: jax.Array) -> jax.Array:
         # By default a GPU would round the factors to TF32, which has three digits.
@@ -75,32 +105,14 @@ def linearize(misfit: Misfit, params: Leaves, basis: Leaves) -> tuple[PyTree, ..
         pairs = zip(params, basis, strict=True)
         return misfit.penalty_at([x + product(steps.astype(x.dtype), b) for x, b in pairs])
 
-    jvp = functools.partial(jax.jvp, residual, (params,), has_aux=True)
-    flat, jacobian, prediction = jax.vmap(jvp, out_axes=(None, 1, None))((basis,))
-    factor = jnp.linalg.qr(jnp.column_stack([jacobian, flat]), mode="r")
-    zero = jnp.zeros(jacobian.shape[1])
-    return prediction, factor, *jax.value_and_grad(penalty)(zero), jax.hessian(penalty)(zero)
+    zero = jnp.zeros(len(basis[0]))
+    return *jax.value_and_grad(penalty)(zero), jax.hessian(penalty)(zero)
 
 
 @bounded_jit
 def penalty_product(misfit: Misfit, params: Leaves, direction: Leaves) -> Leaves:
     """The penalty's Hessian times a direction."""
     return jax.jvp(jax.grad(misfit.penalty_at), (params,), (direction,))[1]
-
-
-@bounded_jit
-def gauss_newton_products(misfit: Misfit, params: Leaves, directions: Leaves) -> Leaves:
-    """The product (JᵀJ + H) v for each v of a stack of directions; H is the penalty's Hessian."""
-
-    def residuals(params: Leaves) -> list[jax.Array]:
-        return misfit.residuals(misfit.model(params))
-
-    def times(direction: Leaves) -> Leaves:
-        (product,) = pull_back(jax.jvp(residuals, (params,), (direction,))[1])
-        return plus(product, penalty_product(misfit, params, direction))
-
-    _, pull_back = jax.vjp(residuals, params)
-    return jax.vmap(times)(directions)
 
 
 def misfit_of(

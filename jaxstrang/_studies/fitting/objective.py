@@ -8,7 +8,13 @@ import numpy as np
 from jaxstrang._base import PyTree
 from jaxstrang._base.pytree import replaced
 from jaxstrang._studies.fitting.curvature import Curvature, Noise
-from jaxstrang._studies.fitting.misfit import Misfit, linearize, loss_and_gradient, penalty_product
+from jaxstrang._studies.fitting.misfit import (
+    Misfit,
+    derivatives,
+    jacobian_along,
+    penalty_along,
+    penalty_product,
+)
 from jaxstrang._studies.fitting.unknowns import MOST_WITH_ERROR_BARS, Leaves, Unknowns, flat
 
 _PROBES = 6
@@ -57,7 +63,7 @@ class Objective:
         leaves, curvature = self.unknowns.unflatten(z), None
         values, slopes = self.unknowns.from_unconstrained(leaves), self.unknowns.slopes(leaves)
         if len(z) > MOST_WITH_ERROR_BARS:
-            (loss, prediction), parts = loss_and_gradient(self.misfit, values)
+            loss, prediction, _, _, parts = derivatives(self.misfit, values)
             gradient = flat(parts)
         else:
             # A few forward passes cost what one in reverse does, and give the curvature too.
@@ -78,10 +84,19 @@ class Objective:
         self, values: Leaves, basis: np.ndarray, sizes: np.ndarray
     ) -> tuple[PyTree, Curvature | None]:
         """The prediction, and the loss as a quadratic in steps along the rows of `basis`."""
-        prediction, *parts = linearize(self.misfit, values, self.unknowns.unflatten(basis))
-        factor, penalty, grad, hess = parts = [np.asarray(part, float) for part in parts]
+        misfit, directions = self.misfit, self.unknowns.unflatten(basis)
+        if self.unknowns.count <= MOST_WITH_ERROR_BARS:
+            residuals, images, prediction = jacobian_along(misfit, values, directions)
+        else:  # The program that the search has compiled can give them one by one.
+            each = [derivatives(misfit, values, self.unknowns.unflatten(row)) for row in basis]
+            residuals, prediction = each[0].residuals, each[0].prediction
+            images = [x.image for x in each]
+        found = np.vstack([images, residuals]), *penalty_along(misfit, values, directions)
+        rows, penalty, grad, hess = parts = [np.asarray(part, float) for part in found]
         if not all(np.isfinite(part).all() for part in parts):
             return prediction, None
+        # The triangular factor gives JᵀJ and Jᵀr without squaring the condition number.
+        factor = np.linalg.qr(rows.T, mode="r")
         return prediction, Curvature(basis, factor, float(penalty), grad, hess, sizes, self.noise)
 
     def diagonal(self, point: Point) -> np.ndarray:
@@ -97,7 +112,7 @@ class Objective:
         def gradient(std: float) -> np.ndarray:
             shifts = (std * random.choice([-1, 1], w.shape) / w for w in weights)
             data = [(x + dx).astype(x.dtype) for x, dx in zip(measured, shifts, strict=True)]
-            return flat(loss_and_gradient(replaced(misfit, data=data), point.values)[1])
+            return flat(derivatives(replaced(misfit, data=data), point.values).product)
 
         unshifted = gradient(0)
         squares = np.mean([((gradient(size) - unshifted) / size) ** 2 for _ in range(_PROBES)], 0)

@@ -94,9 +94,9 @@ class Unknowns:
             return [x.astype(y.dtype) for x, y in zip(self.split(vectors), self.start, strict=True)]
 
 
-def flat(leaves: PyTree, rows: tuple[int, ...] = ()) -> np.ndarray:
-    """The leaves joined into one float64 vector, or into an array of `rows` such vectors."""
-    return np.concatenate([np.asarray(x, float).reshape(*rows, -1) for x in leaves], -1)
+def flat(leaves: PyTree) -> np.ndarray:
+    """The leaves joined into one float64 vector."""
+    return np.concatenate([np.asarray(x, float).ravel() for x in leaves])
 
 
 @jax.jit(static_argnums=0)
