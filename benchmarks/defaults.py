@@ -50,13 +50,30 @@ def spots(grid, end):
     return gray_scott.EQUATION, grid, gray_scott.start(*grid.coords()), end
 
 
+def oscillator(grid, end):
+    def rates(t, u):
+        made = u["x"] ** 2 * u["y"] - 3 * u["x"]
+        return {"x": 1 - u["x"] + made, "y": -made}
+
+    system = js.System(fields={name: js.Field(kappa=1) for name in "xy"}, rates=rates)
+    x = js.initial.noise(grid, 0, mean=1, amplitude=0.5, correlation_length=8)
+    return system, grid, {"x": x, "y": 3 + 0 * x}, end
+
+
+def drift(grid, end):
+    def rates(t, u):
+        return {"c": u["c"] * (1 - u["c"] ** 2) - 2 * js.calculus.gradient(grid, u["c"])[0]}
+
+    u0 = {"c": js.initial.noise(grid, 0, amplitude=0.2, correlation_length=3)}
+    return js.System(fields={"c": js.Field(kappa=1)}, rates=rates), grid, u0, end
+
+
 def problems():
     spectral, shallow = box(laplacian="spectral"), js.Logarithmic(theta=0.6)
     return {
         "Cahn-Hilliard, to t = 100": spinodal(box(), 100),
         "Cahn-Hilliard, to t = 10⁵": spinodal(box(), 1e5),
         "Cahn-Hilliard, h = ε/3": spinodal(box(SIZE / 3), 1000),
-        "Cahn-Hilliard, one axis": spinodal(box(1024, 1024), 1000),
         "Cahn-Hilliard, spectral": spinodal(spectral, 1000),
         "Cahn-Hilliard, logarithmic": spinodal(box(), 1000, potential=shallow),
         "Cahn-Hilliard, M = 1 − u²": spinodal(box(), 300, mobility=lambda u: 1 - u**2),
@@ -66,11 +83,16 @@ def problems():
         "Grains": grains(box(), 300),
         "Grains, spectral": grains(spectral, 300),
         "Gray-Scott": spots(box(1), 2000),
+        "Brusselator": oscillator(box(), 30),
+        "Brusselator, spectral": oscillator(spectral, 30),
+        "Drifting fronts": drift(box(), 50),
     }
 
 
 def flat(state):
-    return np.concatenate([np.ravel(x) for x in (state.values() if type(state) is dict else [state])])
+    return np.concatenate(
+        [np.ravel(x) for x in (state.values() if type(state) is dict else [state])]
+    )
 
 
 def time_to_error(problem, method, exact):

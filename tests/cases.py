@@ -275,6 +275,7 @@ CASES = {
     "cooled-kernel-event": Case(COOLED, js.Strang(), 2, SPECTRAL, ROUGH, has_event=True),
     "reacting": Case(REACTING, js.Strang(), 2, PLANE, FIELDS),
     "alloy": Case(ALLOY, js.Implicit(), 4, SPECTRAL, FIELDS),
+    "alloy-rkc": Case(ALLOY, js.RKC(), 2, PLANE, FIELDS),
 }
 QUICK = ("double-well", "reacting")
 
@@ -289,7 +290,7 @@ COVERING = {
         "driven-etdrk4",
         "spinodal",  # Implicit, and Anderson's iteration
         "nonlocal-conserved-noisy",  # The secant
-        "reacting",  # Runge-Kutta steps
+        "reacting",  # Runge-Kutta steps. Chebyshev steps have theirs in test_rkc.py.
     ],
     # Each kind of wall, a mean over the grid, noise and a stack.
     "sharding": ["extrapolated", "driven-etdrk4", "nonlocal-conserved-noisy", "reacting"],
@@ -304,8 +305,8 @@ COVERING = {
 }
 # And those that `make validate` adds: a flux, operators, an event, and a conserved system.
 VALIDATING = {
-    "sharding": ["degenerate", "cooled-kernel-event", "alloy"],
-    "units": ["nonlocal-conserved-noisy", "cooled-kernel-event", "alloy"],
+    "sharding": ["degenerate", "cooled-kernel-event", "alloy", "alloy-rkc"],
+    "units": ["nonlocal-conserved-noisy", "cooled-kernel-event", "alloy", "alloy-rkc"],
 }
 
 

@@ -257,6 +257,13 @@ def test_a_variable_that_a_function_reads_takes_effect(case):
 
 
 @over_cases()
+def test_the_rate_is_that_of_the_equation_without_its_noise(case):
+    found = js.rate(equation_of(case), case.grid, case.u0, 0.7)
+    expected = case.model.rate(case.model.point, case.grid, 0.7, case.u0)
+    assert_allclose(flat(found), flat(expected), rtol=0, atol=1e-12)
+
+
+@over_cases()
 def test_fixed_steps_are_dt_long_and_outputs_land_on_their_times(case):
     solutions = [solve(case, calm(case), 2 * STEPS, dt=case.dt / parts) for parts in (1, 2)]
     errors = [abs(flat(x.us) - flat(exact(case, x.ts))).max() for x in solutions]

@@ -24,6 +24,7 @@ NOISY = js.AllenCahn(eps=0.8, noise=0.3)
         (js.AllenCahn, js.Strang(), 0.5),
         (js.CahnHilliard, js.Implicit(), 0.5),
         (js.CahnHilliard, js.ETDRK4(), 0.05),
+        (js.CahnHilliard, js.RKC(), 0.05),
     ],
 )
 @pytest.mark.usefixtures("quick_compilation")

@@ -11,7 +11,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quick_compilation")]
 LINE = js.Grid(32, bounds=(0, 32))
 
 
-@pytest.mark.parametrize("method", [js.Implicit(), js.ETDRK4()], ids=["implicit", "etdrk4"])
+@pytest.mark.parametrize("method", [js.Implicit(), js.ETDRK4(), js.RKC()], ids=repr)
 def test_a_faint_spiral_grows_on_time_alone_or_beside_a_slow_decay(method):
     def amplitude(growth, slow):
         def rates(t, u):
@@ -43,3 +43,18 @@ def test_steps_lengthen_at_the_stable_rest_of_the_brusselator():
     assert run.steps < 600
     rest = {"x": np.full(32, a), "y": np.full(32, b / a)}
     assert js.solve(system, LINE, rest, [0, 50], dt=10.0, method=js.Implicit()).ok
+
+
+def test_a_stage_converges_though_screening_is_sixty_times_faster_than_it():
+    # No uniform disturbance shows that rate. The salt is left to diffuse.
+    grid, calculus = js.Grid(32, laplacian="spectral"), js.calculus
+
+    def drift(t, u):
+        potential = calculus.apply(grid, js.Symbol(lambda k2: 5000 / k2), u["p"] - u["n"])
+        (slope,) = calculus.gradient(grid, potential)
+        return {k: z * calculus.divergence(grid, [u[k] * slope]) for k, z in [("p", 1), ("n", -1)]}
+
+    ions, x = js.System(fields={k: js.Field(kappa=1) for k in "pn"}, rates=drift), grid.coords()[0]
+    u0 = {"p": 1 + np.cos(x) / 2 + 1e-4 * np.sin(2 * x), "n": 1 + np.cos(x) / 2}
+    run = js.solve(ions, grid, u0, [0, 0.5], dt=0.025, method=js.Implicit()).check()
+    assert_allclose(run.final["n"], 1 + np.exp(-0.5) * np.cos(x) / 2, atol=2e-4)

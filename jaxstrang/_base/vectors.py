@@ -67,6 +67,11 @@ def dots(stack: PyTree, x: PyTree) -> jax.Array:
     return total(jax.tree.leaves(jax.tree.map(of_leaf, stack, x)))
 
 
+def gram_matrix(first: PyTree, second: PyTree) -> jax.Array:
+    """The scalar product of each vector of one stack with each of another."""
+    return jax.lax.map(functools.partial(dots, first), second).T
+
+
 def combined(weights: jax.Array, stack: T) -> T:
     """The linear combination Σ wᵢ xᵢ of the vectors of a stack."""
     return jax.tree.map(lambda x: total(weights[i] * x[i] for i in range(len(x))), stack)

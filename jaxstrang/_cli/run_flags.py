@@ -19,6 +19,7 @@ _METHODS: dict[str, Callable[..., object]] = {
     "extrapolated": js.Extrapolated,
     "etdrk4": js.ETDRK4,
     "implicit": js.Implicit,
+    "rkc": js.RKC,
 }
 _EQUATIONS = {"allen-cahn": js.AllenCahn, "cahn-hilliard": js.CahnHilliard}
 _BOUNDARIES = "periodic, neumann or dirichlet:LOW,HIGH"
@@ -78,7 +79,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=list(_METHODS), help=defaults)
     add("--order", type=int, choices=[4, 6, 8], help="of extrapolated (6)")
     add("--dt", type=float, help="the step (0.01)")
-    add("--tol", type=float, help="adaptive steps, in place of --dt (1e-4 for implicit)")
+    add("--tol", type=float, help="adaptive steps, in place of --dt (1e-4 for implicit and rkc)")
     add("--end", type=float, metavar="T", help="the final time (10)")
     add("--snapshots", type=int, metavar="N", help="how many to save after the start (10)")
     add("--float32", action="store_true", help="work in float32, not float64")
@@ -98,7 +99,7 @@ def settings_from(given: Settings) -> Settings:
     if ignored := sorted(unused & set(given)):
         raise ValueError(f"{flag(ignored[0])} has no effect with the other flags given.")
     if settings["tol"] is None and settings["dt"] is None:
-        is_adaptive = settings["method"] == "implicit" and not settings["noise"]
+        is_adaptive = settings["method"] in ("implicit", "rkc") and not settings["noise"]
         settings |= {"tol": 1e-4} if is_adaptive else {"dt": 0.01}
     for name in ("dt", "end", "snapshots"):
         if settings[name] is not None and not 0 < settings[name] < math.inf:

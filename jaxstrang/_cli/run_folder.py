@@ -13,7 +13,8 @@ import jaxstrang as js
 from jaxstrang._cli.run_flags import DEFAULTS, Settings
 from jaxstrang._host.storage import replacing, require_version
 
-_FORMAT = 2  # A run that needs nothing of it is still written in format 1.
+_FORMAT = 3  # A run is written in the lowest format that can hold it.
+_FORMAT_OF_METHOD = {"implicit": 2, "rkc": 3}
 _SINCE_FORMAT_2 = ("later_ends", "equation", "mean", "conserve", "noise", "frame")
 _SNAPSHOTS = "snapshot-" + "[0-9]" * 5 + ".nc"
 
@@ -39,7 +40,7 @@ def read_settings(out: pathlib.Path) -> Settings:
 
 def write_settings(path: pathlib.Path, settings: Settings) -> None:
     newer = any(settings.get(name) != DEFAULTS.get(name) for name in _SINCE_FORMAT_2)
-    version = _FORMAT if newer or settings["method"] == "implicit" else 1
+    version = max(2 if newer else 1, _FORMAT_OF_METHOD.get(settings["method"], 1))
     with replacing(path) as partial:
         partial.write_text(json.dumps({"version": version, "settings": settings}, indent=1))
 

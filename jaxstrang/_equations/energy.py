@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 
-from jaxstrang._base import Array, Bool, State, checks
+from jaxstrang._base import Bool, PyTree, State, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.pytree import dtype_of
 from jaxstrang._equations.protocol import Equation, as_state, discretise
@@ -66,7 +66,7 @@ def _chemical_potential(model: Model, valid: Bool, u: State) -> State:
 
 
 def of_each_state(
-    of: Callable[[State], State], model: Model, valid: Bool, u: State, *more: Array
+    of: Callable[[State], State], model: Model, valid: Bool, u: State, *more: PyTree
 ) -> jax.Array:
     """A function of each of a stack of states, with NaN where the equation is not defined."""
 

@@ -77,7 +77,7 @@ class Attempt(NamedTuple):
     u: State
     error: State
     status: jax.Array
-    error_order: int | jax.Array
+    error_order: Number
     longest: Number = jnp.inf  # A limit on the next step.
     record: PyTree = None  # What the scheme needs for `retake` and `next_solver_state`.
 

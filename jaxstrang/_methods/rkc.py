@@ -10,7 +10,7 @@ from jax import lax
 from jaxstrang._base import Array, Bool, Number, PyTree, State, T, checks
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import dtype_of, everywhere, is_finite, pytree, select
-from jaxstrang._base.vectors import plus, scaled
+from jaxstrang._base.vectors import all_of, plus, scaled
 from jaxstrang._methods.protocol import (
     Attempt,
     Method,
@@ -29,7 +29,9 @@ from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._model.rate import increment
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.chebyshev import Polynomial, chebyshev_step, stability_interval, stages_for
+from jaxstrang._numerics.derivatives import nudge
 from jaxstrang._tracing.clock import Time
+from jaxstrang._tracing.doubts import doubt
 
 
 @pytree("fallback", kw_only=True)
@@ -120,7 +122,9 @@ class _RKC(Scheme):
         self, trial: Attempt, accepted: Bool, u: State, now: Moment, dt: jax.Array, tol: Tol
     ) -> State:
         stages = jnp.where(accepted, trial.record.stages, 2)
-        return self._end(u, now.t, jnp.where(accepted, dt, 0), stages)
+        end = self._end(u, now.t, jnp.where(accepted, dt, 0), stages)
+        # The rate that is kept must be that of the state itself, or their difference would grow.
+        return jax.tree.map(nudge, end, select(accepted, trial.u, u))
 
     def next_solver_state(self, trial: Attempt, accepted: Bool, factor: jax.Array) -> PyTree:
         _, before, after = trial.record
@@ -131,6 +135,16 @@ class _RKC(Scheme):
 
     def admits(self, name: str, largest: PyTree) -> Bool:
         return require_finite_force("RKC", self.models, name, largest)
+
+    def warn_if_doubtful(self, dt: Array | None) -> Bool:
+        if dt is None:
+            return True
+        text = (
+            "dt is over twice the time in which a disturbance can grow e-fold, so RKC may be far "
+            "off while the field separates. Take a smaller dt, or give tol."
+        )
+        times = (checks.known(limits.growth_time(model)) for model in self.models.samples)
+        return all_of([doubt(checks.is_below(2 * x, dt), text, text.format, x, dt) for x in times])
 
     def _radius(self, u: State, t: Time) -> jax.Array:
         models, u, t = lax.stop_gradient((self.models, u, t))
@@ -182,6 +196,7 @@ class _WithFallback(Scheme):
         return self.explicit.first_solver_state(u), self.fallback.first_solver_state(u)
 
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
+        assert tol is not None
         kept = self.explicit._refreshed(now.solver_state[0], u, now.t, dt)
         is_stiff = limits.is_too_stiff(self.explicit.models.at(now.t), u, dt * kept.radius, tol)
         is_stiff |= ~is_finite(kept.rate)

@@ -7,7 +7,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import PyTree, State
-from jaxstrang._base.vectors import combined, dots, max_norm, minus, plus, scaled, size_of
+from jaxstrang._base.vectors import (
+    combined,
+    dots,
+    gram_matrix,
+    max_norm,
+    minus,
+    plus,
+    scaled,
+    size_of,
+)
 from jaxstrang._model.component import Component
 from jaxstrang._model.gradient import Nonlocal
 from jaxstrang._model.kinetics import Multiplier, Transport
@@ -177,7 +186,7 @@ def ritz_values(model: Model, t: Time, u: State, dt: jax.Array) -> tuple[jax.Arr
     none = stacked(jax.tree.map(jnp.zeros_like, u), _KRYLOV_VECTORS)
     slots = jnp.arange(_KRYLOV_VECTORS, dtype=jnp.int32)
     basis, images, _ = lax.scan(extend, (none, none, model.disturbance), slots)[0]
-    projected, gram = (jax.vmap(partial(dots, x), out_axes=1)(images) for x in (basis, images))
+    projected, gram = (gram_matrix(x, images) for x in (basis, images))
     values, vectors = jnp.linalg.eig(jnp.nan_to_num(projected))
     mapped = jnp.matmul(gram.astype(vectors.dtype), vectors, precision="highest")
     squares = (vectors.conj() * mapped).real.sum(0)

@@ -65,7 +65,9 @@ def growth_time(model: Model) -> Number:
         return np.inf
     if isinstance(kinetics := model.components.kinetics, Transport):
         return time_scale(model)
-    return 1 / (kinetics.mobility * jnp.max(model.bulk.max_force_slope()))
+    slope = checks.known(model.bulk.max_force_slope())
+    with np.errstate(divide="ignore", over="ignore"):
+        return 1 / (checks.known(kinetics.mobility) * slope.max())
 
 
 def first_step(models: ModelOfTime, duration: jax.Array) -> jax.Array:
@@ -84,7 +86,7 @@ def towards_stop(proposed: jax.Array, left: jax.Array) -> jax.Array:
 
 
 def next_step(
-    length: jax.Array, proposed: jax.Array, ratio: jax.Array, order: int, longest: Number
+    length: jax.Array, proposed: jax.Array, ratio: jax.Array, order: Number, longest: Number
 ) -> jax.Array:
     """The step up to `longest` that should meet tol, after one whose error was `ratio` times that.
 
@@ -127,7 +129,7 @@ def error_per_motion(model: Model, u: State, tol: jax.Array) -> Number:
 
 
 def for_faint_motion(
-    model: Model, u: State, end: State, error: State, order: int, dt: jax.Array, tol: Parameter
+    model: Model, u: State, end: State, error: State, order: Number, dt: jax.Array, tol: Parameter
 ) -> Number:
     """The next step that keeps the error small beside the motion, however far below tol that is.
 
@@ -178,7 +180,7 @@ def for_chebyshev_growth(
         return e_folds / jnp.fmax(growth_rate(model, t, u, dt), 0)
     values, residuals = ritz_values(model, t, u, dt)
     size, grows = abs(values), values.real > _NEUTRAL * abs(values)
-    accurate = jnp.minimum(e_folds, (abs(values.real) / size / 20) ** (1 / 3)) / size
+    accurate = jnp.minimum(e_folds / values.real, (values.real / size / 100) ** (1 / 3) / size)
     longest = jnp.where(grows, accurate, 0.5 / abs(values.imag))
     return jnp.min(longest, where=residuals < size / 4, initial=jnp.inf)
 
@@ -211,7 +213,7 @@ def is_too_stiff(model: Model, u: State, stiffness: jax.Array, tol: jax.Array) -
 
 
 def for_derivatives_at_rest(
-    model: Model, t: Time, u: State, order: int, tol: jax.Array, affordable: jax.Array
+    model: Model, t: Time, u: State, order: Number, tol: jax.Array, affordable: jax.Array
 ) -> Number:
     """The step of a splitting whose derivatives are wanted at rest: part of the relaxation time.
 
