@@ -10,10 +10,11 @@ import sys
 
 BENCHMARKS = [
     *["fast_path", "matrix", "choice", "scaling", "gradients", "sweeps", "large"],
-    *["work_precision", "adaptive", "cahn_hilliard", "systems", "keywords", "explorer"],
-    *["coverage", "blurred", "network"],
+    *["work_precision", "adaptive", "cahn_hilliard", "systems", "voxels", "defaults"],
+    *["keywords", "explorer", "coverage", "blurred", "network"],
 ]
-PACKAGES = {"jaxstrang", "jax", "jaxlib", "numpy", "exponax", "diffrax", "py-pde"}
+PEERS = "exponax", "diffrax", "py-pde", "pystencils", "evoxels"
+PACKAGES = {"jaxstrang", "jax", "jaxlib", "numpy", *PEERS}
 
 
 def processor():

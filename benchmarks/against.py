@@ -20,16 +20,39 @@ import numpy as np
 import jaxstrang
 from benchmarks.timing import heading, race, row
 
-FIRST_SOLVE = """
+# The processor time of a call in a new process, less that of a second call.
+FIRST_CALL = """
 import sys, time, jax, numpy as np
 sys.path.insert(0, {folder!r})
 import {package} as js
+sys.modules["jaxstrang"] = js
 jax.config.update("jax_enable_x64", True)
-equation, u0 = js.AllenCahn(eps=0.1, potential=js.{potential}), np.zeros((512, 512))
-start = time.perf_counter()
-js.solve(equation, js.Grid(u0.shape), u0, [0, 0.01], dt=0.01).us.block_until_ready()
-print(time.perf_counter() - start)
+{0}
+marks = [time.process_time()]
+for _ in range(2):
+    jax.block_until_ready({1})
+    marks.append(time.process_time())
+print(2 * marks[1] - marks[0] - marks[2])
 """
+_PAPER = (
+    "js.solve(js.AllenCahn(eps=0.1, potential=js.{}), js.Grid(u0.shape), u0, [0, 0.01], dt=0.01)"
+)
+FIRST_CALLS = {
+    "first solve, double well": ("u0 = np.zeros((512, 512))", _PAPER.format("DoubleWell()")),
+    "first solve, logarithmic": (
+        "u0 = np.zeros((512, 512))",
+        _PAPER.format("Logarithmic(theta=0.25)"),
+    ),
+    "first solve, PFHub 2b": (
+        "from examples.pfhub_2 import *; grid = js.Grid((200, 200), bounds=(0, 200), "
+        "boundary='neumann'); u0 = start(*grid.coords())",
+        "js.solve(ALLOY, grid, u0, [0, 1e-6], tol=1e-3)",
+    ),
+    "first fit, with an unknown first frame": (
+        "from benchmarks.coverage import *; frames(TRUTH | {'first': FIRST})",
+        "draw(0)",
+    ),
+}
 
 
 def earlier_package(commit, folder):
@@ -180,27 +203,29 @@ def work(js):
     }
 
 
-def first_solve(folder, package, potential):
-    script = FIRST_SOLVE.format(folder=folder, package=package, potential=potential)
+def first_call(folder, package, lines):
+    script = FIRST_CALL.format(*lines, folder=folder, package=package)
     return float(subprocess.check_output([sys.executable, "-c", script]))
 
 
 if __name__ == "__main__":
     commit, *words = sys.argv[1:]
+
+    def is_chosen(name):
+        return any(word in name for word in words or [name])
+
     heading(f"Beside {commit}", "Work", "then, ms", "now, ms", "now / then", "largest difference")
     with tempfile.TemporaryDirectory() as folder:
         then, now = work(earlier_package(commit, folder)), work(jaxstrang)
-        for name in (name for name in now if not words or any(word in name for word in words)):
+        for name in filter(is_chosen, now):
             difference = float(abs(then[name]() - now[name]()).max())
             rounds = int(np.clip(3 / race([now[name]], rounds=1)[0], 15, 500))
             before, after = race([then[name], now[name]], rounds)
             row(name, 1e3 * before, 1e3 * after, after / before, difference)
-        for potential in ["DoubleWell()", "Logarithmic(theta=0.25)"] * (
-            not words or "first" in words
-        ):
+        for name in filter(is_chosen, FIRST_CALLS):
             pairs = [
-                [first_solve(folder, x, potential) for x in ("earlier", "jaxstrang")]
-                for _ in range(7)
+                [first_call(folder, x, FIRST_CALLS[name]) for x in ("earlier", "jaxstrang")]
+                for _ in range(1 if "fit" in name else 3)
             ]
             before, after = map(statistics.median, zip(*pairs, strict=True))
-            row(f"first solve, {potential}", 1e3 * before, 1e3 * after, after / before, "")
+            row(name, 1e3 * before, 1e3 * after, after / before, "")

@@ -15,9 +15,9 @@ import pde
 from jax import lax
 
 import jaxstrang as js
-from benchmarks import peers
+from benchmarks import peers, stencils
 from benchmarks.gradients import programs
-from benchmarks.timing import heading, race, row, seconds
+from benchmarks.timing import at_its_best, heading, race, row, time_and_error
 
 EPS, MOBILITY = 2.5**0.5, 4.0
 SPECTRAL, STENCIL = (
@@ -47,12 +47,11 @@ class _Remainder(exponax.nonlin_fun.BaseNonlinearFun):
         return self.gain * self.fft(u**3 - (1 + self.shift) * u)
 
 
-def by_exponax(u0, *, grid, end, dt, order=4, shift=0):
+def by_exponax(u0, *, grid, end, dt, shift=0):
     """With the shift formed in real space, round-off in the modes cannot grow."""
     symbol = peers.symbol(grid)[None]
     linear = MOBILITY * symbol * (shift - EPS**2 * symbol) + 0j
-    method = {2: exponax.etdrk.ETDRK2, 4: exponax.etdrk.ETDRK4}[order]
-    advance = method(dt, linear, _Remainder(MOBILITY * symbol, shift)).step_fourier
+    advance = exponax.etdrk.ETDRK4(dt, linear, _Remainder(MOBILITY * symbol, shift)).step_fourier
     modes = lax.fori_loop(0, round(end / dt), lambda _, m: advance(m), jnp.fft.rfft2(u0)[None])
     return jnp.fft.irfft2(modes[0])
 
@@ -88,65 +87,47 @@ def by_py_pde(end, dt):
     return run
 
 
-def by_stock_exponax(u0, *, grid, end, dt):
-    """Its own stepper for this equation, which goes back to real space after each step."""
-    numbers = {"diffusivity": MOBILITY, "gamma": EPS**2, "dealiasing_fraction": 1.0, "order": 4}
-    stepper = exponax.stepper.reaction.CahnHilliard(2, 200, 128, dt, **numbers)
-    return exponax.repeat(stepper, round(end / dt))(u0[None])[0]
+def by_pystencils(end, dt):
+    problem = lambda u: [u**3 - u], EPS**2, MOBILITY, STENCIL.spacing[0], True, dt
+    run = stencils.euler(U0[None], *problem)
+    return lambda: run(round(end / dt))[0]
 
 
-def compare(grid, end, contenders):
-    exact = ours(U0, grid=grid, end=end, tol=1e-5)
-    title = f"{grid.laplacian}, 128², to t = {end:g}"
-    heading(title, "Solver", "setting", "s", "rms error")
-    for name, solver, settings in contenders:
-        if solver is by_py_pde:
-            call = by_py_pde(end, **settings)
-        else:
-            run = jax.jit(functools.partial(solver, grid=grid, end=end, **settings))
-            call = functools.partial(run.lower(U0).compile(), U0)
-        found = []
-        time = seconds(lambda call=call, found=found: found.append(call()) or found)
-        time = race([call], 3)[0] if time < 5 else time
-        shown = ", ".join(f"{k} = {x:g}" for k, x in settings.items() if np.isscalar(x))
-        row(name, shown, time, float(jnp.sqrt(((found[0] - exact) ** 2).mean())))
+def compare(grid, end, tolerances, dt, others=()):
+    solve, problem = functools.partial(ours, U0, grid=grid, end=end), {"grid": grid, "end": end}
+    calls = {f"jaxstrang, tol = {x}": functools.partial(solve, tol=x) for x in tolerances}
+    tuned = at_its_best(functools.partial(by_exponax, dt=dt, **problem), U0)
+    calls |= {f"exponax ETDRK4, dt = {dt:.3g}": tuned, **dict(others)}
+    exact = solve(tol=1e-5, method=js.Implicit())
+    ours(U0, grid=grid, end=0.0, tol=1.0)  # It compiles.
+    heading(f"{grid.laplacian}, 128², to t = {end:g}", "Solver", "s", "rms error")
+    time_and_error(calls, exact)
 
 
 def costs():
-    heading("Other costs, at tol = 0.003", "Measure", "figure")
-    solve = functools.partial(ours, tol=3e-3)
-    calls, fields = programs(solve, U0, EPS, MOBILITY)
-    forward, reverse = race(calls, 2)
-    row("A gradient in ε and the mobility, in solves", reverse / forward)
-    row("Fields that it holds", fields)
-
-    values = EPS * np.linspace(0.9, 1.1, 16)
-    sweep = functools.partial(js.sweep, lambda eps: {"u": solve(U0, eps, end=1e3)}, {"eps": values})
-    together, alone = race([sweep, lambda: [solve(U0, eps, end=1e3) for eps in values]], 1)
-    row("A sweep of 16 to t = 1000, in single solves a member", together / alone)
-
-    cube = js.Grid((128,) * 3, bounds=(0, 200), laplacian="spectral")
-    field = jax.ShapeDtypeStruct(cube.shape, float)
-    plan = jax.jit(functools.partial(solve, grid=cube)).lower(field).compile().memory_analysis()
-    held = plan.temp_size_in_bytes + plan.output_size_in_bytes + plan.argument_size_in_bytes
-    row("Fields held by a forward solve at 128³", held / (8 * 128**3))
-
-
-def each(name, solver, key, values, **fixed):
-    return [(name, solver, {key: value, **fixed}) for value in values]
+    heading("Other costs, at tol = 0.003, to t = 1000", "Measure", "spectral", "second difference")
+    columns = []
+    for grid in (SPECTRAL, STENCIL):
+        solve = functools.partial(ours, tol=3e-3, end=1e3, grid=grid)
+        calls, fields = programs(solve, U0, EPS, MOBILITY)
+        forward, reverse = race(calls, 1)
+        values = {"eps": EPS * np.linspace(0.9, 1.1, 8)}
+        sweep = functools.partial(js.sweep, lambda eps, f=solve: {"u": f(U0, eps)}, values)
+        together, alone = race([sweep, lambda f=solve, x=values: [f(U0, y) for y in x["eps"]]], 1)
+        columns.append([reverse / forward, fields, together / alone])
+    names = "A gradient, in solves", "Fields that it holds", "A member of a sweep, in solves"
+    for cells in zip(names, *columns, strict=True):
+        row(*cells)
 
 
 if __name__ == "__main__":
-    implicit = functools.partial(each, "jaxstrang Implicit", ours, "tol")
-    explicit = functools.partial(each, "jaxstrang ETDRK4", ours, "dt", method=js.ETDRK4())
-    tuned = functools.partial(each, "exponax ETDRK4, tuned", by_exponax, "dt")
-    stock = each("exponax CahnHilliard", by_stock_exponax, "dt", [0.25])
-    second = each("exponax ETDRK2, tuned", by_exponax, "dt", [0.125], order=2)
-    euler = each("py-pde Euler", by_py_pde, "dt", [0.0125])
-    heun = each("diffrax Heun", by_diffrax, "solver", [diffrax.Heun()])
-    long = implicit([4e-3, 3.5e-3]) + tuned([0.625, 1e4 / 17500]) + second + stock
-    compare(SPECTRAL, 1e4, long)
-    compare(STENCIL, 1e4, implicit([1e-3]) + tuned([0.5]) + euler)
-    short = implicit([3e-3]) + explicit([0.25]) + tuned([0.4]) + euler + heun
-    compare(STENCIL, 100, short)
+    heun = functools.partial(by_diffrax, grid=STENCIL, end=100, solver=diffrax.Heun())
+    explicit = {
+        "pystencils Euler": by_pystencils(100, 0.0125),
+        "py-pde Euler": by_py_pde(100, 0.0125),
+        "diffrax Heun": at_its_best(heun, U0),
+    }
+    compare(STENCIL, 100, [1.5e-3, 1e-3], 0.4, explicit)
+    compare(STENCIL, 1e4, [3e-3, 2e-3], 0.5, {"pystencils Euler": by_pystencils(1e4, 0.0125)})
+    compare(SPECTRAL, 1e4, [4e-3, 3.5e-3], 1e4 / 17500)
     costs()

@@ -85,13 +85,14 @@ def gradient(size):
     return f"A gradient in ε and θ at {size}²", run, distance([run()], on_cpu(run))
 
 
-def implicit(size):
+def separation(size, method):
     grid = js.Grid((size, size), bounds=(0, size))
+    options = {"dt": 1.0, "method": method}
 
     def run():
-        return js.solve(js.CahnHilliard(eps=1.5), grid, start(grid.shape), [0, 20], dt=1.0).final
+        return js.solve(js.CahnHilliard(eps=1.5), grid, start(grid.shape), [0, 20], **options).final
 
-    return f"Implicit, Cahn-Hilliard at {size}²", run, distance([run()], on_cpu(run))
+    return f"{type(method).__name__}, Cahn-Hilliard at {size}²", run, distance([run()], on_cpu(run))
 
 
 def study(set_up, *sizes):
@@ -115,7 +116,8 @@ def measure(file, small):
     heading("Studies in float64", "Work", "s", *check, file=file)
     record(study, sweep, *((16, 8) if small else (64, 1024)))
     record(study, gradient, 16 if small else 512)
-    record(study, implicit, 16 if small else 256)
+    record(study, separation, 16 if small else 256, js.Implicit())
+    record(study, separation, 16 if small else 1024, js.RKC())
     ways = "default", "stencil", "no table", "plain", "one pass"
     heading("Milliseconds a step", "Case", *ways, "times faster", "passes", *check, file=file)
     shapes = [(32, 32), (8, 8, 8)] if small else [(2048, 2048), (256, 256, 256)]

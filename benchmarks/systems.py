@@ -2,7 +2,7 @@
 
 The peers get chemical potentials derived by hand. exponax has no walls, so its steppers get the
 cosine transform as a product of matrices, which is the fastest form at this size.
-`python -m benchmarks.systems long` runs PFHub 2b to t = 10⁵.
+`python -m benchmarks.systems long` runs PFHub 2b to t = 1000, where py-pde alone takes minutes.
 """
 
 import functools
@@ -19,11 +19,13 @@ import scipy.fft
 from jax import lax
 
 import jaxstrang as js
-from benchmarks.timing import heading, race, row, seconds
+from benchmarks import stencils
+from benchmarks.timing import at_its_best, heading, race, row, time_and_error
 from examples import gray_scott, pfhub_2
 
 BOX = js.Grid((200, 200), bounds=(0, 200), boundary="neumann")
 KAPPA, MOBILITY = 3.0, 5.0
+EULER = 1 / 570  # The step at the limit of stability.
 
 
 def slopes(c, one, two, three, four):
@@ -73,9 +75,8 @@ def cosine_steps(u0, end, dt, order, shifts):
 def by_diffrax(u0, end, *, dt):
     def laplacian(u):
         p = jnp.pad(u, 1, "edge")
-        return (p[2:, 1:-1] + p[:-2, 1:-1] + p[1:-1, 2:] + p[1:-1, :-2] - 4 * u) / BOX.spacing[
-            0
-        ] ** 2
+        around = p[2:, 1:-1] + p[:-2, 1:-1] + p[1:-1, 2:] + p[1:-1, :-2]
+        return (around - 4 * u) / BOX.spacing[0] ** 2
 
     def rate(t, u, _):
         mu = [slope - KAPPA * laplacian(x) for slope, x in zip(slopes(*u), u, strict=True)]
@@ -136,60 +137,69 @@ def spots_by_exponax(u0, end, *, dt, order):
     return exponax.RepeatedStepper(stepper, round(end / dt))(u0)
 
 
-def compare(title, u0, end, exact, contenders):
-    jax.block_until_ready(exact)
-    heading(f"{title}, to t = {end:g}", "Solver", "setting", "s", "rms error")
-    calls, times, errors = [], [], []
-    for _, solver, settings in contenders:
-        if solver is by_py_pde:
-            calls.append(by_py_pde(u0, end, **settings))
-        else:
-            run = jax.jit(functools.partial(solver, end=end, **settings))
-            calls.append(functools.partial(run.lower(u0).compile(), u0))
-        found = []
-        times.append(seconds(lambda found=found: found.append(calls[-1]()) or found))
-        errors.append(float(jnp.sqrt(((found[0] - exact) ** 2).mean())))
-    times = race(calls) if max(times) < 3 else times
-    for (name, _, settings), time, error in zip(contenders, times, errors, strict=True):
-        shown = (f"{key} = {np.round(x, 5)}" for key, x in settings.items() if key != "method")
-        row(name, ", ".join(shown), time, error)
-
-
-def ripening_start(grid=BOX):
-    u = pfhub_2.start(*grid.coords())
+def ripening_start():
+    u = pfhub_2.start(*BOX.coords())
     return jnp.concatenate([u["c"][None], u["eta"]])
 
 
-def long_run():
-    grid = js.Grid((160, 160), bounds=(0, 200), boundary="neumann", laplacian="spectral")
-    ts, u0, found = [0, 1e2, 1e3, 1e4, 1e5], pfhub_2.start(*grid.coords()), []
-    time = seconds(lambda: found.append(js.solve(pfhub_2.ALLOY, grid, u0, ts, tol=3e-3)) or found)
-    heading("PFHub 2b, 160², spectral, tol = 0.003", "s, with compilation", "steps", *ts)
-    row(time, int(found[0].steps), *js.energy(pfhub_2.ALLOY, grid, found[0].us).round(1))
+def ripening(end):
+    u0, is_short = ripening_start(), end < 100
+    kernels = stencils.euler(u0, slopes, KAPPA, MOBILITY, BOX.spacing[0], False, EULER)
+    exact = ours(u0, end, tol=1e-4)
+    calls = {f"jaxstrang, tol = {x}": functools.partial(ours, u0, end, tol=x) for x in (0.1, 0.01)}
+    calls["pystencils Euler"] = functools.partial(kernels, round(end / EULER))
+    calls["py-pde Euler"] = by_py_pde(u0, end, dt=EULER)
+    if is_short:
+        calls["diffrax Euler"] = at_its_best(functools.partial(by_diffrax, end=end, dt=EULER), u0)
+        settings = {"end": end, "dt": 0.025, "order": 2, "shifts": (0, 4)}
+        calls["exponax ETDRK2"] = at_its_best(functools.partial(by_exponax, **settings), u0)
+    heading(f"PFHub 2b, 200², finite differences, to t = {end}", "Solver", "s", "rms error")
+    time_and_error(calls, exact)
 
 
-def ripening():
-    u0, title = ripening_start(), "PFHub 2b, 200², finite differences"
-    euler = ("py-pde Euler", by_py_pde, {"dt": 1 / 570})  # At the limit of stability.
-    slower = [
-        ("diffrax Euler", by_diffrax, euler[2]),
-        ("exponax ETDRK2", by_exponax, {"dt": 0.025, "order": 2, "shifts": (0, 4)}),
-    ]
-    implicit = [("jaxstrang Implicit", ours, {"tol": tol}) for tol in (3e-3, 1e-3)]
-    compare(title, u0, 20, ours(u0, 20, tol=2e-4), [implicit[1], euler, *slower])
-    compare(title, u0, 1000, ours(u0, 1000, tol=2e-4), [implicit[0], euler])
+def one_evaluation():
+    """Each rate is taken within Euler steps, so that it cannot be left out."""
+    u0, steps = ripening_start(), 500
+
+    def two_steps(_, u):  # With one, XLA would copy the state.
+        for _ in range(2):
+            u = jax.tree.map(lambda x, f: x + EULER * f, u, js.rate(pfhub_2.ALLOY, BOX, u))
+        return u
+
+    run = jax.jit(lambda u: lax.fori_loop(0, steps // 2, two_steps, u))
+    kernels = stencils.euler(u0, slopes, KAPPA, MOBILITY, BOX.spacing[0], False, EULER)
+    state, explicit = {"c": u0[0], "eta": u0[1:]}, {"dt": 300.0, "method": js.RKC()}
+    rest = {"c": jnp.full(BOX.shape, 0.3), "eta": jnp.zeros_like(u0[1:])}
+    calls = {
+        "js.rate": lambda: run(state),
+        "A stage of RKC": lambda: js.step(pfhub_2.ALLOY, BOX, rest, **explicit),
+        "pystencils": lambda: kernels(steps),
+        "py-pde": by_py_pde(u0, steps * EULER, dt=EULER),
+    }
+    counts = steps, (1.54 * 300 * 1120) ** 0.5, steps, steps  # RKC takes at least so many.
+    heading("One evaluation of PFHub 2b's rate", "By", "ns a cell")
+    for name, time, count in zip(calls, race(list(calls.values()), 5), counts, strict=True):
+        row(name, 1e9 * time / count / u0[0].size)
 
 
 def reaction():
     u0 = jnp.stack(list(gray_scott.start(*gray_scott.GRID.coords()).values()))
-    contenders = []
-    for dt in (8, 5, 2):
-        contenders.append(("jaxstrang ETDRK4", spots, {"dt": dt, "method": js.ETDRK4()}))
-        contenders.append(("exponax ETDRK4", spots_by_exponax, {"dt": dt, "order": 4}))
     exact = spots_by_exponax(u0, 2000, dt=0.5, order=4)
-    compare("Gray-Scott, 128², spectral", u0, 2000, exact, contenders)
+    calls = {
+        "jaxstrang, tol = 1e-5": functools.partial(spots, u0, 2000, tol=1e-5),
+        "jaxstrang ETDRK4, dt = 5": functools.partial(spots, u0, 2000, dt=5, method=js.ETDRK4()),
+        "exponax ETDRK4, dt = 5": at_its_best(
+            lambda u: spots_by_exponax(u, 2000, dt=5, order=4), u0
+        ),
+    }
+    heading("Gray-Scott, 128², spectral, to t = 2000", "Solver", "s", "rms error")
+    time_and_error(calls, exact)
 
 
 if __name__ == "__main__":
-    for part in [long_run] if sys.argv[1:] == ["long"] else [reaction, ripening]:
-        part()
+    if sys.argv[1:] == ["long"]:
+        ripening(1000)
+    else:
+        one_evaluation()
+        reaction()
+        ripening(20)

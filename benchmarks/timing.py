@@ -1,5 +1,6 @@
 """A clock and a table printer."""
 
+import functools
 import statistics
 import time
 
@@ -19,6 +20,27 @@ def race(calls, rounds=7):
     """
     times = [[seconds(call) for call in calls] for _ in range(rounds + 1)]
     return [statistics.median(column) for column in zip(*times[1:], strict=True)]
+
+
+def at_its_best(function, *arguments):
+    """A call of a compiled function. As an eager `solve` does, it uses one core if that pays."""
+    lowered, one_core = jax.jit(function).lower(*arguments), "cpu-parallel-task-assigner"
+    is_small = all(x.nbytes <= 2**18 for x in arguments)
+    options = {"xla_disable_hlo_passes": one_core} if is_small else None
+    return functools.partial(lowered.compile(options), *arguments)
+
+
+def time_and_error(contenders, exact):
+    """Print the time and the root-mean-square error of each named call. Brief ones take turns."""
+    times, errors = [], []
+    for call in contenders.values():
+        found = []
+        times.append(seconds(lambda call=call, found=found: found.append(call()) or found))
+        errors.append(float(((found[0] - exact) ** 2).mean() ** 0.5))
+    brief = {name: call for (name, call), x in zip(contenders.items(), times, strict=True) if x < 9}
+    medians = dict(zip(brief, race(list(brief.values()), 3) if brief else (), strict=True))
+    for name, first, error in zip(contenders, times, errors, strict=True):
+        row(name, medians.get(name, first), error)
 
 
 def heading(title, *columns, file=None):

@@ -46,3 +46,20 @@ def test_a_system_at_rest_has_the_derivatives_of_its_stiff_rates():
     decay = scipy.linalg.expm(matrix)
     assert_allclose(by_start, decay, rtol=1e-4)
     assert_allclose(by_source, np.linalg.solve(matrix, decay - np.eye(2)), rtol=1e-4)
+
+
+def test_the_response_to_a_swinging_source_of_strength_zero_converges_with_tol():
+    grid, wave = js.Grid(8, bounds=(0, 8)), np.cos(np.pi * np.arange(8) / 4)
+    k2 = (2 * np.sin(np.pi / 8)) ** 2
+    exact = (np.exp(5j * 20) / (k2 * (2 + k2) + 5j)).imag * wave
+
+    @jax.jit
+    def response(tol):
+        def final(a):
+            equation = js.CahnHilliard(eps=1.0, source=lambda t, x: a * jax.numpy.sin(5 * t) * wave)
+            return js.solve(equation, grid, np.ones(8), [0, 20], tol=tol, method=js.RKC()).final
+
+        return jax.jacfwd(final)(0.0)
+
+    for tol in (1e-4, 1e-7):
+        assert_allclose(response(tol), exact, rtol=0, atol=3 * tol ** (2 / 3))

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
-from jaxstrang._studies.fitting.misfit import linearize, misfit_of
+from jaxstrang._studies.fitting.misfit import misfit_of, penalty_along
 from jaxstrang._studies.fitting.unknowns import unknowns
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -360,7 +360,7 @@ def test_products_ask_for_the_highest_precision():
     """A CPU gives it anyway, so only the program shows whether a GPU would use TF32."""
     free = unknowns({"c": np.ones(2)}, None, ())
     misfit = misfit_of(lambda p: p["c"], lambda p: (p["c"] ** 2).sum(), free, [4, 8], 1)
-    program = jax.jit(linearize).lower(misfit, free.start, [np.eye(2)]).as_text()
+    program = jax.jit(penalty_along).lower(misfit, free.start, [np.eye(2)]).as_text()
     products = [text for text in program.splitlines() if "dot_general" in text]
     assert {"HIGHEST, HIGHEST" in text for text in products} == {True}
 

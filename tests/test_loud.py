@@ -168,3 +168,10 @@ def test_memory_is_that_of_the_device_in_use(monkeypatch):
         run()
     with jax.default_device(jax.devices("cpu")[0]):
         assert run().ok
+
+
+def test_a_rate_of_growth_of_minus_zero_limits_no_step():
+    system = js.System(fields={"c": js.Field(kappa=1.0)}, density=lambda u: -u["c"])
+    options = {"tol": 1e-4, "method": js.ETDRK4()}
+    run = jax.jit(lambda: js.solve(system, js.Grid(8), {"c": np.ones(8)}, [0, 20], **options))()
+    np.testing.assert_allclose(run.final["c"], 21)

@@ -48,7 +48,7 @@ def test_a_step_multiplies_each_mode_by_the_polynomial_with_the_fewest_stable_st
     line = js.Grid(16, bounds=(0, 16))
     heat, u0 = js.System(fields={"c": js.Field(kappa=1)}), reference.rough(line.shape)
     rates, modes = np.linalg.eigh(reference.axis_matrix(line, 0))
-    for dt, stages in [(0.1, 2), (10.0, 8), (1000.0, 80)]:  # The fastest rate is 4.
+    for dt, stages in [(0.1, 2), (9.0, 8), (950.0, 80)]:  # The fastest rate is 4.
         expected = modes @ (published_polynomial(stages)(dt * rates) * (u0 @ modes))
         found = js.step(heat, line, {"c": u0}, dt, method=js.RKC())["c"]
         assert_allclose(found, expected, rtol=0, atol=1e-11)
@@ -81,6 +81,35 @@ def test_a_step_far_beyond_the_growth_time_warns_and_one_that_ends_unstable_fail
         js.step(js.AllenCahn(eps=1.0), js.Grid(1), [0.3], 3.0, method=js.RKC())
     system = js.System(fields={"c": js.Field()}, rates=lambda t, u: {"c": 1 - u["c"] ** 3})
     assert np.isnan(js.step(system, js.Grid(1), {"c": [0.0]}, 3.0, method=js.RKC())["c"])
+
+
+def test_fixed_steps_stay_stable_if_the_density_is_what_diffuses_or_the_mobility_rises():
+    grid = js.Grid((16, 16), bounds=(0, 16))
+    u0 = 1e-3 * reference.rough(grid.shape)
+    heat = js.System(fields={"c": js.Field(conserved=True)}, density=lambda u: u["c"] ** 2 / 2)
+
+    def rising(t):
+        return js.System(fields={"c": js.Field(kappa=1, mobility=1 + t)})
+
+    for equation in (heat, rising):
+        for dt in np.linspace(1, 8, 36):
+            run = js.solve(equation, grid, {"c": u0}, [0, 8 * dt], dt=dt, method=js.RKC())
+            assert run.check().final["c"].std() < u0.std()
+
+
+def test_a_run_that_implicit_steps_would_finish_far_sooner_warns_before_it_starts():
+    system = js.System(fields={"c": js.Field(kappa=1, mobility=1e8)})
+    with pytest.warns(js.JaxstrangWarning, match=r"RKC will be slow.*Implicit"):
+        jax.eval_shape(lambda: js.solve(system, BOX, {"c": U0}, [0, 100], tol=1e-3))
+
+
+@pytest.mark.slow
+def test_an_event_is_found_within_a_step_of_the_fallback():
+    u0 = 0.9 + 0.01 * np.cos(np.pi * np.asarray(BOX.coords()[0]) / 8)
+    options = {"tol": 1e-4, "until": lambda t, u: u.std() - 0.9 * u0.std()}
+    run = js.solve(js.CahnHilliard(eps=4.0), BOX, u0, [0, 100], **options).check()
+    k2 = (2 * np.sin(np.pi / 16)) ** 2
+    assert_allclose(run.ts[-1], -np.log(0.9) / (k2 * (3 * 0.9**2 - 1 + 16 * k2)), rtol=2e-3)
 
 
 @pytest.mark.slow
@@ -220,6 +249,8 @@ def test_the_default_follows_from_types_keywords_and_the_grid():
         (js.Implicit(), (mixture,), {"dt": 0.1}),
         (js.Implicit(), (mixture,), {"tol": 1e-3, "max_steps": 500}),
         (js.Implicit(), (mixture, spectral), {}),
+        (SWITCHING, (lambda t: mixture,), {}),
+        (js.Implicit(), (js.CahnHilliard(eps=1.0, source=lambda t, x, y: t),), {}),
         (js.Implicit(), (mixture, js.Grid(8)), {}),
         (js.RKC(), (system(conserved=True),), {}),
         (js.RKC(), (system(), spectral), {}),

@@ -38,7 +38,9 @@ CAUSES = {
     Status.INVALID_PARAMETER: "a parameter of the equation is not finite or is out of range",
     Status.INVALID_FIELD: "u0 is not finite or lies outside the potential's domain",
     Status.INVALID_TIMES: "the times are out of order or not finite, or dt or tol is not positive",
-    Status.STEP_TOO_LARGE: "the implicit stages have no unique solution; take a smaller dt",
+    Status.STEP_TOO_LARGE: (
+        "the implicit stages have no unique solution, or RKC needs too many; take a smaller dt"
+    ),
     Status.NOT_CONVERGED: (
         "an iteration missed its tolerance; take a smaller dt, or allow the reaction more "
         "iterations or loosen its tol"

@@ -82,8 +82,8 @@ class CahnHilliard(PhaseField):
     def _unforced(self) -> Self:
         return replaced(super()._unforced(), mobility=1.0)
 
-    def _explicit_method(self, grid: Grid, dtype: np.dtype) -> str | None:
-        return None if self.operator or grid.laplacian == "spectral" else "RKC, then Implicit"
+    def _suits_explicit_steps(self, grid: Grid) -> bool:
+        return self.operator is None and grid.laplacian != "spectral"
 
     def _warn_if_doubtful(self, model: Model, u: Array, largest: Array) -> Bool:
         warned = super()._warn_if_doubtful(model, u, largest)

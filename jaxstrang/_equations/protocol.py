@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Equation(Parameters, abc.ABC):
     """A PDE's parameters. It holds nothing derived from them, or derivatives would go stale."""
 
     __repr__ = summary
+    _overtaken_by_implicit: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _discretise(self, grid: Grid, dtype: np.dtype) -> tuple[Model, Bool]:
@@ -47,8 +48,8 @@ class Equation(Parameters, abc.ABC):
     def _default_method(self, adaptive: bool) -> str:
         return "Implicit"
 
-    def _explicit_method(self, grid: Grid, dtype: np.dtype) -> str | None:
-        return None
+    def _suits_explicit_steps(self, grid: Grid) -> bool:
+        return False
 
     def _warn_if_doubtful(self, model: Model, u: State, largest: PyTree) -> Bool:
         return True
@@ -83,12 +84,14 @@ def default_method(equation: Equation, adaptive: bool) -> str:
     return equation._default_method(adaptive)
 
 
-def explicit_method(equation: Equation, grid: Grid, dtype: np.dtype) -> str | None:
-    """The name of an explicit method that is faster under tol, by benchmarks/defaults.py.
+def suits_explicit_steps(equation: Equation, grid: Grid) -> bool:
+    """Whether stabilised explicit steps are most often the fastest under tol."""
+    return len(coupled_axes(grid)) > 1 and equation._suits_explicit_steps(grid)
 
-    With one axis, compiling takes longer than the run, and grids are often too fine for it.
-    """
-    return equation._explicit_method(grid, dtype) if len(coupled_axes(grid)) > 1 else None
+
+def overtaken_by_implicit(equation: Equation) -> bool:
+    """Whether implicit steps become faster than explicit ones within a usual run."""
+    return equation._overtaken_by_implicit
 
 
 def phases(equation: object) -> tuple[float, float] | None:

@@ -127,6 +127,7 @@ class System(Equation):
     fields: Mapping[str, Field]
     density: Callable[[_Fields], ArrayLike] | None = None
     rates: Callable[[jax.Array, _Fields], Mapping[str, ArrayLike]] | None = None
+    _overtaken_by_implicit = False  # Its stages need many iterations where fields are coupled.
 
     def __post_init__(self) -> None:
         checks.require_type("fields", self.fields, Mapping, '{"c": js.Field(kappa=1)}')
@@ -181,13 +182,10 @@ class System(Equation):
             return "Implicit"
         return "ETDRK4" if adaptive else "Strang"
 
-    def _explicit_method(self, grid: Grid, dtype: np.dtype) -> str | None:
+    def _suits_explicit_steps(self, grid: Grid) -> bool:
         is_spectral, fields = grid.laplacian == "spectral", self.fields.values()
         # Rates may make waves, which need short explicit steps.
-        if self.rates or any(x.operator or (x.conserved and is_spectral) for x in fields):
-            return None
-        # In float32, round-off keeps explicit steps short once the motion is slow.
-        return "RKC" if dtype == np.float64 else "RKC, then Implicit"
+        return not (self.rates or any(x.operator or (x.conserved and is_spectral) for x in fields))
 
 
 def _trace_density(density: Callable[..., object], like: _Shapes, grid: Grid) -> TracedFunction:

@@ -98,11 +98,10 @@ class _ETDRK4(Scheme):
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
         trial, model = super().attempt(u, now, dt, tol), self.models.at(now.t)
         faint = limits.for_faint_motion(model, u, trial.u, trial.error, trial.error_order, dt, tol)
-        halves = 2 * limits.for_explicit_growth(model, now.t, u)
-        return trial._replace(longest=jnp.fmin(halves, faint))
+        return trial._replace(longest=jnp.fmin(limits.for_explicit_growth(model, now.t, u), faint))
 
     def for_instability(self, u: State, t: Time, dt: jax.Array, tol: jax.Array) -> Number:
-        return limits.for_growing_oscillation(self.models.at(t), t, u, dt)
+        return limits.for_growth_by_rates(self.models.at(t), t, u, dt)
 
     def admits(self, name: str, largest: PyTree) -> Bool:
         return require_finite_force("ETDRK4", self.models, name, largest)

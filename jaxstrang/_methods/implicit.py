@@ -166,7 +166,7 @@ class _Implicit(Scheme):
         return jnp.where(factor > limits.GREATEST_FACTOR, jnp.nan, growth)
 
     def for_instability(self, u: State, t: Time, dt: jax.Array, tol: jax.Array) -> Number:
-        return limits.for_growing_oscillation(self.models.at(t), t, u, dt)
+        return limits.for_growth_by_rates(self.models.at(t), t, u, dt)
 
     def stability_function(self, z: jax.Array) -> jax.Array:
         increments: list[jax.Array] = []

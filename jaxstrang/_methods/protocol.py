@@ -46,7 +46,7 @@ def require_finite_force(method: str, models: ModelOfTime, name: str, largest: P
     """Require a start from which an explicit method can evaluate the force."""
     complaint = (
         "{0} evaluates F′, which is infinite where |{1}| = {2}. Keep {1} strictly inside "
-        "the potential's domain, (-1, 1) for Logarithmic, or use Strang or Extrapolated."
+        "the potential's domain, (-1, 1) for Logarithmic, or use Implicit or a splitting."
     )
     inside = all_of(jax.tree.leaves(models.first.has_force(largest)))
     return checks.require(inside, lambda: complaint.format(method, name, largest))
@@ -61,6 +61,7 @@ class Moment(NamedTuple):
     solver_state: PyTree = None  # What the scheme kept from its last attempt, under step control.
     elapsed: Number = 0.0  # Since the start of the run, under step control.
     is_unstable: Bool = False  # Whether step control is following a disturbance that grows.
+    whole: Number = 0.0  # For a side step, the length that step control would have taken.
 
 
 class Stepper(NamedTuple):
@@ -149,6 +150,10 @@ class Scheme(abc.ABC):
     def longest_step(self) -> Number:
         """The longest step to allow under step control."""
         return jnp.inf
+
+    def warn_if_slow(self, duration: Array) -> Bool:
+        """Warn of a run under step control that another method would finish far sooner."""
+        return True
 
     def warn_if_doubtful(self, dt: Array | None) -> Bool:
         """Warn of what will run less well than promised. `dt` is None under step control."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, T, checks
@@ -23,7 +24,7 @@ from jaxstrang._methods.protocol import (
     scheme_for,
 )
 from jaxstrang._model import limits
-from jaxstrang._model.jacobian import spectral_radius
+from jaxstrang._model.jacobian import linear_radius, spectral_radius
 from jaxstrang._model.linear import Workload
 from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._model.rate import increment
@@ -44,7 +45,8 @@ class RKC(Method):
     over 4,096 stages sets `STEP_TOO_LARGE`.
 
     Args:
-        fallback: Under `tol`, a method to take the steps that would need over 64 stages.
+        fallback: Under `tol`, a method to take the steps that would need about 60 stages or
+            more, or whose estimate of the error would be lost in round-off.
 
     Examples:
         >>> u = js.step(js.AllenCahn(eps=1.0), js.Grid(1), [0.5], 0.1, method=js.RKC())
@@ -94,8 +96,9 @@ class _RKC(Scheme):
             assert stages is not None
             fits = ~(stages > self.most)
             end = self._end(u, now.t, dt, jnp.where(fits, stages, 2))
-            # A state that has left the interval of stability far behind is no answer.
-            stable = ~(dt * self._radius(end, now.t + dt) > 2 * stability_interval(stages))
+            # The state may have grown stiffer. This far past the interval, a mode triples.
+            stiffness = dt * self._radius(end, now.t + dt, safe=False)
+            stable = ~(stiffness > stability_interval(stages) + 1.5)
             stable &= everywhere(self.models.first.has_force(end))
             status = fail_unless(Status.OK, fits, Status.STEP_TOO_LARGE)
             return end, fail_unless(status, stable, Status.BLOW_UP)
@@ -105,7 +108,10 @@ class _RKC(Scheme):
     def pinned(self, u: State, now: Moment, dt: jax.Array) -> "_RKC":
         if self.stages is not None:
             return self
-        stages = stages_for(lax.stop_gradient(dt) * self._radius(u, now.t))
+        radius = self._radius(u, now.t)
+        if not self.models.is_autonomous:
+            radius = jnp.maximum(radius, self._radius(u, now.t + dt))
+        stages = stages_for(1.05 * lax.stop_gradient(dt) * radius)
         return _RKC(self.models, self.most, jnp.where(jnp.isnan(stages), 2, stages))
 
     def stability_function(self, z: jax.Array) -> jax.Array:
@@ -116,7 +122,7 @@ class _RKC(Scheme):
         return _Memory(nothing, jnp.array(False), jnp.zeros((), dtype_of(u)), stale)
 
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
-        return self._attempt(u, now, dt, tol, self._refreshed(now.solver_state, u, now.t, dt))
+        return self.attempt_from(u, now, dt, tol, self.refreshed(now.solver_state, u, now.t, dt))
 
     def retake(
         self, trial: Attempt, accepted: Bool, u: State, now: Moment, dt: jax.Array, tol: Tol
@@ -136,6 +142,18 @@ class _RKC(Scheme):
     def admits(self, name: str, largest: PyTree) -> Bool:
         return require_finite_force("RKC", self.models, name, largest)
 
+    def warn_if_slow(self, duration: Array) -> Bool:
+        text = (
+            "This run is so long beside its fastest diffusion that RKC will be slow. "
+            "Give method=js.Implicit()."
+        )
+        radii = [linear_radius(x) for x in self.models.first.fields]
+        with np.errstate(divide="ignore", over="ignore"):
+            slow = (
+                checks.is_below(limits.SLOW_STIFFNESS / checks.known(x), duration) for x in radii
+            )
+            return all_of([doubt(x, text, text.format, radii, duration) for x in slow])
+
     def warn_if_doubtful(self, dt: Array | None) -> Bool:
         if dt is None:
             return True
@@ -146,21 +164,23 @@ class _RKC(Scheme):
         times = (checks.known(limits.growth_time(model)) for model in self.models.samples)
         return all_of([doubt(checks.is_below(2 * x, dt), text, text.format, x, dt) for x in times])
 
-    def _radius(self, u: State, t: Time) -> jax.Array:
+    def _radius(self, u: State, t: Time, *, safe: bool = True) -> jax.Array:
         models, u, t = lax.stop_gradient((self.models, u, t))
-        return spectral_radius(models.at(t), t, u)
+        return spectral_radius(models.at(t), t, u, safe=safe)
 
     def _end(self, u: State, t: Time, dt: jax.Array, stages: jax.Array) -> State:
         first = self.increment(t, u, dt)
         return plus(u, chebyshev_step(self.increment, u, first, t, dt, stages, self.most)[0])
 
-    def _refreshed(self, kept: _Memory, u: State, t: Time, dt: jax.Array) -> _Memory:
+    def refreshed(self, kept: _Memory, u: State, t: Time, dt: jax.Array) -> _Memory:
         rate = when(~kept.has_rate, lambda: scaled(1 / dt, self.increment(t, u, dt)), kept.rate)
-        is_stale = kept.age >= limits.AGE_OF_ESTIMATES
-        radius = when(is_stale, lambda: self._radius(u, t), kept.radius)
-        return _Memory(rate, jnp.array(True), radius, jnp.where(is_stale, 0, kept.age))
+        is_old = kept.age >= limits.AGE_OF_ESTIMATES
+        radius = when(is_old, lambda: self._radius(u, t), kept.radius)
+        return _Memory(rate, jnp.array(True), radius, jnp.where(is_old, 0, kept.age))
 
-    def _attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol, kept: _Memory) -> Attempt:
+    def attempt_from(
+        self, u: State, now: Moment, dt: jax.Array, tol: Tol, kept: _Memory
+    ) -> Attempt:
         assert tol is not None
         model, first = self.models.at(now.t), scaled(dt, kept.rate)
         stable = stability_interval(self.most) / kept.radius
@@ -184,7 +204,6 @@ class _WithFallback(Scheme):
     def __init__(self, models: ModelOfTime, fallback: Scheme) -> None:
         self.explicit, self.fallback = _RKC(models, limits.STAGES_BEFORE_FALLBACK), fallback
         self.is_exact_at_rest = fallback.is_exact_at_rest
-        self.for_instability = self.explicit.for_instability  # type: ignore[method-assign]
 
     def allows(self, dt: Array) -> Bool:
         raise ValueError("The fallback of RKC needs tol. With dt, give RKC() or the other method.")
@@ -197,11 +216,12 @@ class _WithFallback(Scheme):
 
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
         assert tol is not None
-        kept = self.explicit._refreshed(now.solver_state[0], u, now.t, dt)
-        is_stiff = limits.is_too_stiff(self.explicit.models.at(now.t), u, dt * kept.radius, tol)
+        kept = self.explicit.refreshed(now.solver_state[0], u, now.t, dt)
+        stiffness = jnp.maximum(dt, now.whole) * kept.radius
+        is_stiff = limits.is_too_stiff(self.explicit.models.at(now.t), u, stiffness, tol)
         is_stiff |= ~is_finite(kept.rate)
         other_now = now._replace(solver_state=now.solver_state[1])
-        own = _or_zeros(~is_stiff, lambda: self.explicit._attempt(u, now, dt, tol, kept))
+        own = _or_zeros(~is_stiff, lambda: self.explicit.attempt_from(u, now, dt, tol, kept))
         other = _or_zeros(is_stiff, lambda: self.fallback.attempt(u, other_now, dt, tol))
         chosen = select(is_stiff, other._replace(record=None), own._replace(record=None))
         return chosen._replace(record=(is_stiff, own, other))
@@ -227,6 +247,9 @@ class _WithFallback(Scheme):
 
     def admits(self, name: str, largest: PyTree) -> Bool:
         return self.fallback.admits(name, largest)
+
+    def for_instability(self, u: State, t: Time, dt: jax.Array, tol: jax.Array) -> Number:
+        return self.explicit.for_instability(u, t, dt, tol)
 
     def longest_step(self) -> Number:
         return self.fallback.longest_step()

@@ -78,8 +78,8 @@ class Component:
 
         return jax.vmap(draw)(keys) if self.stack else draw(keys.reshape(()))
 
-    def probe(self, random: np.random.Generator) -> jax.Array:
-        """A field of random signs and like sizes: a product over the axes, which is quick."""
+    def probe(self, random: np.random.Generator, alternating: bool) -> jax.Array:
+        """A field of like sizes with random or alternating signs, as a product over the axes."""
         shape = self.stack + self.grid.shape
         field = blocks.place(
             self.grid.sharding, jnp.ones(self.grid.shape, self.gradient.kappa.dtype)
@@ -87,8 +87,10 @@ class Component:
         field = jnp.broadcast_to(field, shape)
         for axis in range(len(self.stack), len(shape)):
             sizes = [n if i in (axis, len(self.stack) - 1) else 1 for i, n in enumerate(shape)]
-            line = random.choice([-1, 1], sizes) * random.uniform(0.7, 1, sizes)
-            field *= line.astype(field.dtype)
+            signs = (
+                (-1) ** np.indices(sizes)[axis] if alternating else random.choice([-1, 1], sizes)
+            )
+            field *= (signs * random.uniform(0.7, 1, sizes)).astype(field.dtype)
         return field
 
     def mean_correction(self, bulk: Bulk, u: jax.Array, missing: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import PyTree, State
+from jaxstrang._base import Number, PyTree, State
 from jaxstrang._base.vectors import (
     combined,
     dots,
@@ -31,7 +31,7 @@ from jaxstrang._space.modes import largest_squared_wavenumber, scale_modes, squa
 from jaxstrang._tracing.clock import Time
 
 _POWER_ITERATIONS, _KRYLOV_VECTORS = 5, 10
-_RADIUS_MARGIN = 1.3  # A power iteration comes from below.
+_RADIUS_MARGIN = 1.4  # A power iteration comes from below.
 
 
 def responses(model: Model, t: Time, u: State, probe: State) -> list[tuple[State, State]]:
@@ -76,19 +76,15 @@ def nonlinear_damping(model: Model, t: Time, u: State) -> State:
     return model.each(of_field, u, *row_sums(model, t, u))
 
 
-def spectral_radius(model: Model, t: Time, u: State) -> jax.Array:
-    """A bound on the eigenvalues of J: that of −G K, plus a power iteration's for the rest.
+def spectral_radius(model: Model, t: Time, u: State, *, safe: bool = True) -> jax.Array:
+    """The largest |λ| of J: that of −G K, plus a power iteration's for the rest, with a margin.
 
     In the maximum norm, one stiff point shows at once. Two steps are compared, for the sake of
-    eigenvalues that come in pairs.
+    eigenvalues that come in pairs. The shortest wave is the fastest mode of any stencil.
     """
 
     def of_gradient_terms(x: Component, u: jax.Array) -> jax.Array:
-        fastest = x.kinetics.largest_eigenvalue() * largest_squared_wavenumber(x.grid)
-        fastest *= x.gradient.kappa
-        if isinstance(x.gradient, Nonlocal):
-            fastest = abs(x.kinetics.eigenvalues() * x.gradient.eigenvalues()).max()
-        return fastest * jnp.max(jnp.asarray(x.kinetics.relative_mobility(u), u.dtype))
+        return jnp.max(jnp.asarray(x.kinetics.relative_mobility(u), u.dtype)) * linear_radius(x)
 
     def iterate(v: State, _: None) -> tuple[State, jax.Array]:
         image = jax.jvp(lambda w: increment(model, t, w, one, held=u), (u,), (v,))[1]
@@ -97,9 +93,17 @@ def spectral_radius(model: Model, t: Time, u: State) -> jax.Array:
         return scaled(1 / size_of(image), image), max_norm(image)
 
     one = jnp.ones_like(t.origin)
-    gains = lax.scan(iterate, model.probe(), length=3)[1]
-    rest = _RADIUS_MARGIN * jnp.sqrt(gains[1]) * jnp.sqrt(gains[2])
+    start = plus(model.probe(alternating=True), scaled(0.5, model.probe()))
+    gains = lax.scan(iterate, start, length=4)[1]
+    rest = jnp.sqrt(gains[-2]) * jnp.sqrt(gains[-1]) * (_RADIUS_MARGIN if safe else 1)
     return jax.tree.reduce(jnp.maximum, model.each(of_gradient_terms, u)) + rest
+
+
+def linear_radius(x: Component) -> Number:
+    """The largest eigenvalue of G K, which stays known if the field's numbers are."""
+    if isinstance(x.gradient, Nonlocal):
+        return abs(x.kinetics.eigenvalues() * x.gradient.eigenvalues()).max()
+    return x.kinetics.largest_eigenvalue() * largest_squared_wavenumber(x.grid) * x.gradient.kappa
 
 
 def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:

@@ -38,6 +38,7 @@ _FAINTEST = 1e-10  # The least motion to follow, over tol. A decay to 0 would go
 AGE_OF_ESTIMATES = 16
 MOST_STAGES = 4096  # Of RKC. Reverse mode keeps about twice the root of this many states.
 STAGES_BEFORE_FALLBACK = 64  # From about here, Implicit is faster for one field.
+SLOW_STIFFNESS = 3e9  # A run of RKC whose duration times ρ is this takes over 10⁵ evaluations.
 
 
 def time_scale(model: Model) -> Number:
@@ -105,8 +106,7 @@ def for_forcing(models: ModelOfTime, duration: jax.Array) -> Number:
 
     Long steps from rest could pass over a pulse. So a run samples it 32 or 100 times, by choice.
     """
-    forcing = models.first.source or models.first.rates
-    if models.is_constant and (forcing is None or forcing.is_steady):
+    if models.is_autonomous:
         return np.inf
     if not isinstance(models.first.bulk, Pointwise):  # It has no time scale of its own.
         return duration / 100
@@ -152,17 +152,17 @@ def is_stale(lengthening: jax.Array, age: jax.Array, ratio: jax.Array) -> jax.Ar
     return (lengthening > GREATEST_FACTOR) | (age >= AGE_OF_ESTIMATES) | (ratio > 100)
 
 
-def for_growing_oscillation(model: Model, t: Time, u: State, dt: jax.Array) -> Number:
-    """The step that follows an oscillation which grows, though larger motion hides it.
+def for_growth_by_rates(model: Model, t: Time, u: State, dt: jax.Array) -> Number:
+    """The step that follows a disturbance which rates make grow, though larger motion hides it.
 
-    A method of order 4 changes its amplitude by about (|λ| dt)⁶/5000 in a step. That must be far
-    less than its true growth, Re λ dt.
+    A method of order 4 changes an oscillation's amplitude by about (|λ| dt)⁶/5000 in a step. That
+    must be far less than its true growth, Re λ dt.
     """
-    if model.rates is None:  # A gradient flow cannot oscillate.
+    if model.rates is None:
         return np.inf
     values, residuals = ritz_values(model, t, u, dt)
     size = abs(values)
-    counts = (values.imag != 0) & (values.real > _NEUTRAL * size) & (residuals < size / 4)
+    counts = (values.real > _NEUTRAL * size) & (residuals < size / 4)
     longest = jnp.minimum(1, (10 * values.real / size) ** 0.2) / size
     return jnp.min(longest, where=counts, initial=jnp.inf)
 
@@ -177,7 +177,7 @@ def for_chebyshev_growth(
     """
     e_folds = jnp.minimum(1, 3 * jnp.sqrt(relative_tolerance(model, u, tol)))
     if model.rates is None:
-        return e_folds / jnp.fmax(growth_rate(model, t, u, dt), 0)
+        return e_folds * _time_to_grow(growth_rate(model, t, u, dt))
     values, residuals = ritz_values(model, t, u, dt)
     size, grows = abs(values), values.real > _NEUTRAL * abs(values)
     accurate = jnp.minimum(e_folds / values.real, (values.real / size / 100) ** (1 / 3) / size)
@@ -229,6 +229,17 @@ def for_derivatives_at_rest(
     return jnp.maximum(accurate, jnp.minimum(affordable, time * _LOOSEST ** (1 / order)))
 
 
+def for_forcing_at_rest(
+    model: Model, u: State, usual: jax.Array, order: Number, tol: jax.Array, affordable: jax.Array
+) -> jax.Array:
+    """The step when derivatives are wanted at rest, if `for_forcing` allows the `usual` one.
+
+    A forcing of strength 0 shows no error, but moves the derivative in that strength.
+    """
+    accurate = usual * jnp.minimum(1, 3 * relative_tolerance(model, u, tol) ** (1 / order))
+    return jnp.maximum(accurate, affordable)
+
+
 def is_at_rest(u: State, end: State, error: State, tol: jax.Array) -> jax.Array:
     """Whether a step moved the state by less than tol, and showed next to no error."""
     return (rms(scaled(1 / tol, minus(end, u))) < 1) & (rms(scaled(1 / tol, error)) < 1e-3)
@@ -250,9 +261,13 @@ def for_prrk_theorems(rate: Array) -> Array:
 
 
 def for_explicit_growth(model: Model, t: Time, u: State) -> jax.Array:
-    """One e-fold of the growth that N gives a disturbance, which shows no error while below tol."""
+    """One e-fold of the growth that N gives a disturbance, which shows no error while below tol.
+
+    That bound is far too high for most rates. They get two, and Ritz values find the true growth.
+    """
     rates = jax.tree.leaves(nonlinear_damping(model, t, u))
-    return 1 / abs(jnp.stack([jnp.max(-rate, initial=0) for rate in rates]).max())
+    e_folds = 1 if model.rates is None else 2
+    return e_folds * _time_to_grow(jnp.stack([jnp.max(-rate) for rate in rates]).max())
 
 
 def is_explicitly_stable(
@@ -279,7 +294,7 @@ def has_unique_stages(h: jax.Array, growth: Array) -> jax.Array:
 def for_implicit_growth(model: Model, u: State, growth: jax.Array, tol: Parameter) -> jax.Array:
     """At most one e-fold of growth. An L-stable method damps what is faster, and sees no error."""
     e_folds = 1 if tol is None else (100 * relative_tolerance(model, u, tol)) ** 0.25
-    return jnp.minimum(1, e_folds) / jnp.fmax(growth, 0)
+    return jnp.minimum(1, e_folds) * _time_to_grow(growth)
 
 
 def for_iterations(dt: jax.Array, iterations: jax.Array) -> jax.Array:
@@ -290,6 +305,10 @@ def for_iterations(dt: jax.Array, iterations: jax.Array) -> jax.Array:
 def least(limits: Sequence[Number], dtype: np.dtype) -> jax.Array:
     """The smallest of several limits."""
     return jnp.stack([jnp.asarray(limit).astype(dtype) for limit in limits]).min()
+
+
+def _time_to_grow(rate: jax.Array) -> jax.Array:
+    return jnp.where(rate > 0, 1 / rate, jnp.inf)  # The rate may be −0.
 
 
 def _stiffness(component: Component) -> Number:

@@ -77,10 +77,10 @@ class Model:
         """The part of N that comes from no energy: the source or the rates, or else None."""
         return self.rates_at(t, u) if self.source is None else self.source_at(t)
 
-    def probe(self) -> State:
-        """A state that holds some of every mode, and is the same in every run."""
+    def probe(self, *, alternating: bool = False) -> State:
+        """A fixed state that holds some of every mode; or mostly the shortest, if `alternating`."""
         random = np.random.default_rng(0)
-        return self.each(lambda x: x.probe(random))
+        return self.each(lambda x: x.probe(random, alternating))
 
     def starting_from(self, u: State) -> Self:
         """The model with what it keeps for a whole run from the state u."""

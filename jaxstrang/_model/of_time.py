@@ -27,6 +27,12 @@ class ModelOfTime:
         return self.function is None
 
     @property
+    def is_autonomous(self) -> bool:
+        """Whether nothing in it depends on the time."""
+        forcing = self.first.source or self.first.rates
+        return self.is_constant and (forcing is None or forcing.is_steady)
+
+    @property
     def has_noise(self) -> bool:
         # Noise that is 0 at the start shows only in what the function returns for an unknown t.
         model = self.function.function.program.result[0] if self.function else self.first

@@ -44,7 +44,7 @@ def nonlinear_flow(model: Model, reaction: Reaction | None) -> NonlinearFlow:
     """The flow S_N, computed as `reaction` asks. Transport has none: its N is ill-posed."""
     if any(isinstance(x.kinetics, Transport) for x in model.fields):
         raise NotOffered(
-            "Strang and Extrapolated cannot split this equation. Use Implicit, RKC or ETDRK4."
+            "Strang and Extrapolated cannot split this equation. Use Implicit or ETDRK4, or RKC."
         )
     if not isinstance(bulk := model.bulk, Pointwise):
         if not isinstance(reaction, ExactFlow | None):

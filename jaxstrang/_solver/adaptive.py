@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Array, PyTree, State
+from jaxstrang._base import Array, Number, PyTree, State
 from jaxstrang._base.checks import cast
 from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import dtype_of, pytree, select
@@ -84,7 +84,7 @@ class _AdaptiveController(Controller):
         trial = self.scheme.attempt(frozen := lax.stop_gradient(u), now, dt, tol)
         ratio = jnp.where(trial.status == 0, rms(scaled(1 / tol, trial.error)), jnp.inf)
         ratio = jnp.fmin(ratio, jnp.inf)  # Not NaN.
-        instability = self._instability(instability, (frozen, trial.u), now.t, dt, ratio)
+        instability = self._instability(instability, frozen, trial.u, now.t, dt, ratio)
         trial = trial._replace(longest=jnp.fmin(trial.longest, instability.limit))
         ratio = jnp.where(dt > 2 * instability.limit, jnp.inf, ratio)
         ratio = saved_for_reverse(ratio.astype(length.dtype))
@@ -93,11 +93,10 @@ class _AdaptiveController(Controller):
         end = self.live.retake(trial, accepted, u, now, dt, tol) if self.differentiable else trial.u
 
         longest = trial.longest
-        if self.differentiable and not self.scheme.is_exact_at_rest:
+        if self.differentiable:
             spare = (self.steps.max_steps - attempts).astype(length.dtype)
             affordable = (2 * (self.steps.elapsed[-1] - elapsed) / spare).astype(self.dtype)
-            start = self.models.at(now.t), now.t, frozen
-            limit = limits.for_derivatives_at_rest(*start, trial.error_order, tol, affordable)
+            limit = self._limit_at_rest(frozen, now.t, trial.error_order, affordable)
             rests = limits.is_at_rest(frozen, trial.u, trial.error, tol)
             longest = jnp.where(rests, jnp.fmin(longest, limit), longest)
         wanted = limits.next_step(length, proposed, ratio, trial.error_order, longest)
@@ -116,13 +115,23 @@ class _AdaptiveController(Controller):
         steps = jnp.where(accepted, stepped.steps, health.steps)
         return Position(select(accepted, end, u), clock, stepped._replace(steps=steps))
 
+    def _limit_at_rest(self, u: State, t: Time, order: Number, affordable: jax.Array) -> Number:
+        """The longest step that keeps derivatives accurate while the state shows no error."""
+        model, rest = self.models.at(t), (order, self.tol, affordable)
+        limit: Number = jnp.inf
+        if not self.models.is_autonomous:
+            limit = limits.for_forcing_at_rest(model, u, self.longest.astype(self.dtype), *rest)
+        if self.scheme.is_exact_at_rest:
+            return limit
+        return jnp.minimum(limit, limits.for_derivatives_at_rest(model, t, u, *rest))
+
     def _instability(
-        self, kept: _Instability, ends: PyTree, t: Time, dt: jax.Array, ratio: jax.Array
+        self, kept: _Instability, start: State, end: State, t: Time, dt: jax.Array, ratio: jax.Array
     ) -> _Instability:
         """The limit to keep, after an attempt of length dt whose error was `ratio` times tol."""
 
         def renewed() -> _Instability:
-            latest = select(ratio <= 1, (ends[1], t + dt), (ends[0], t))
+            latest = select(ratio <= 1, (end, t + dt), (start, t))
             limit = self.scheme.for_instability(*latest, dt, self.tol)
             return _Instability(jnp.asarray(limit, self.dtype), dt, jnp.int32(0))
 
@@ -152,6 +161,7 @@ class _AdaptiveController(Controller):
         return clock.next_length
 
     def side_step(self, u: State, clock: _Clock, length: jax.Array) -> Outcome:
-        now, dt = self.moment(clock), length.astype(self.dtype)
+        whole, dt = cast((clock.next_length, length), self.dtype)
+        now = self.moment(clock)._replace(whole=whole)
         trial = self.scheme.attempt(*lax.stop_gradient((u, now, dt)), self.tol)
         return self.live.retake(trial, True, u, now, dt, self.tol), trial.status

@@ -95,10 +95,10 @@ def checked_problem(
     """
     ends = [equation_at(equation, t) for t in times[: 2 if callable(equation) else 1]]
     name, u = start[0], as_state(ends[0], grid, *start, stacked=False)
-    if method is None:
-        method = method_for(ends[0], grid, dtype_of(u), adaptive=dt is None, few_steps=few_steps)
     checked = [discretise(x, grid, dtype_of(u), forced=True) for x in ends]
     models = model_of_time(equation, grid, [model for model, _ in checked])
+    if method is None:
+        method = method_for(ends[0], models, adaptive=dt is None, few_steps=few_steps)
     scheme, largest = scheme_for(method, models), jax.tree.map(checks.largest_magnitude, u)
     passed = {
         Status.INVALID_PARAMETER: checked[0][1],
@@ -108,6 +108,8 @@ def checked_problem(
     }
     with once_each():
         warned = [warn_if_doubtful(*x, u, largest) for x in zip(ends, models.samples, strict=False)]
+        if dt is None:
+            warned.append(scheme.warn_if_slow(times[-1] - times[0]))
         passed[Status.OK] = all_of([*warned, scheme.warn_if_doubtful(dt)])
     keys = keys_for(key, times[0], dt) if models.has_noise else None
     if keys is not None and dt is not None:

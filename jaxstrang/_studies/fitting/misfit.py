@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxstrang._base import PyTree, checks
+from jaxstrang._base import Number, PyTree, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.pytree import pytree, select
 from jaxstrang._base.vectors import plus
@@ -62,7 +62,7 @@ def doubts_at(misfit: Misfit, params: Leaves) -> Doubts:
 
 
 class Derivatives(NamedTuple):
-    loss: jax.Array
+    loss: Number
     prediction: PyTree
     residuals: jax.Array
     image: jax.Array  # J v, for the Jacobian J of the residuals.

@@ -96,7 +96,7 @@ class Objective:
         if not all(np.isfinite(part).all() for part in parts):
             return prediction, None
         # The triangular factor gives JᵀJ and Jᵀr without squaring the condition number.
-        factor = np.linalg.qr(rows.T, mode="r")
+        factor = np.asarray(np.linalg.qr(rows.T, mode="r"))
         return prediction, Curvature(basis, factor, float(penalty), grad, hess, sizes, self.noise)
 
     def diagonal(self, point: Point) -> np.ndarray:
