@@ -128,6 +128,6 @@ if __name__ == "__main__":
         "diffrax Heun": at_its_best(heun, U0),
     }
     compare(STENCIL, 100, [1.5e-3, 1e-3], 0.4, explicit)
-    compare(STENCIL, 1e4, [3e-3, 2e-3], 0.5, {"pystencils Euler": by_pystencils(1e4, 0.0125)})
+    compare(STENCIL, 1e4, [2e-3, 1e-3], 0.5, {"pystencils Euler": by_pystencils(1e4, 0.0125)})
     compare(SPECTRAL, 1e4, [4e-3, 3.5e-3], 1e4 / 17500)
     costs()

@@ -192,6 +192,7 @@ def reaction():
             lambda u: spots_by_exponax(u, 2000, dt=5, order=4), u0
         ),
     }
+    spots(u0, 0.0, tol=1.0)  # It compiles.
     heading("Gray-Scott, 128², spectral, to t = 2000", "Solver", "s", "rms error")
     time_and_error(calls, exact)
 

@@ -11,6 +11,7 @@ from numpy.polynomial import Chebyshev
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
+from examples import pfhub_2
 from jaxstrang._numerics.chebyshev import Polynomial, stability_interval
 from tests import reference
 from tests.helpers import assert_close, differences
@@ -277,3 +278,11 @@ def test_rate_takes_a_stack_of_states_and_is_nan_outside_the_domain():
     assert np.isnan(found[1]).all()
     with pytest.raises(ValueError, match="t must be finite"):
         js.rate(equation, line, [0, 0], np.inf)
+
+
+@pytest.mark.validation
+def test_a_loose_tol_lets_no_point_of_pfhub_2b_run_away(quick_compilation):
+    quick_compilation(False)
+    grid = js.Grid((200, 200), bounds=(0, 200), boundary="neumann")
+    run = js.solve(pfhub_2.ALLOY, grid, pfhub_2.start(*grid.coords()), [0, 100], tol=0.1).check()
+    assert_allclose(js.energy(pfhub_2.ALLOY, grid, run.final), pfhub_2.CONVERGED[100], rtol=0.05)

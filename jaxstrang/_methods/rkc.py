@@ -191,6 +191,7 @@ class _RKC(Scheme):
         end = plus(u, change)
         error = jax.tree.map(lambda x, f0, f1: 0.4 * (f0 + f1 - 2 * x), change, first, last)
         status = fail_unless(Status.OK, fits | jnp.isnan(stable), Status.STEP_TOO_LARGE)
+        status = fail_unless(status, limits.has_no_spike(u, error, tol), Status.BLOW_UP)
         faint = limits.for_faint_motion(model, u, end, error, 3, dt, tol)
         longest = jnp.fmin(jnp.fmin(0.9 * stable, gentle), faint)
         after = kept._replace(rate=scaled(1 / dt, last), age=kept.age + 1)

@@ -206,6 +206,11 @@ def second_order_weight(model: Model, u: State, stiffness: jax.Array, tol: jax.A
     return 1 / jnp.minimum(1, jnp.sqrt(10 * jnp.maximum(rtol, 1e-5)) + 4 * noise)
 
 
+def has_no_spike(u: State, error: State, tol: jax.Array) -> jax.Array:
+    """Whether no point errs by more than the state's size, as a loose tol on the mean allows."""
+    return ~(max_norm(error) > jnp.maximum(max_norm(u), tol))
+
+
 def is_too_stiff(model: Model, u: State, stiffness: jax.Array, tol: jax.Array) -> jax.Array:
     """Whether a step of RKC with this dt·ρ has too many stages, or too much round-off, to pay."""
     noise = jnp.finfo(tol.dtype).eps * stiffness / relative_tolerance(model, u, tol)
