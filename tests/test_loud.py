@@ -1,6 +1,7 @@
 """What would give a plausible wrong number is refused, warned of, or given a status."""
 
 import json
+import unittest.mock
 
 import jax
 import jax.numpy as jnp
@@ -175,3 +176,21 @@ def test_a_rate_of_growth_of_minus_zero_limits_no_step():
     options = {"tol": 1e-4, "method": js.ETDRK4()}
     run = jax.jit(lambda: js.solve(system, js.Grid(8), {"c": np.ones(8)}, [0, 20], **options))()
     np.testing.assert_allclose(run.final["c"], 21)
+
+
+def test_a_conserved_field_of_a_system_warns_of_too_much_noise_in_its_phases():
+    field, grid = js.Field(kappa=0.01, conserved=True, noise=0.003), js.Grid(16, bounds=(0, 1.6))
+    system = js.System(fields={"c": field}, density=lambda u: (u["c"] ** 2 - 1) ** 2 / 4)
+    u0, key = {"c": np.where(np.arange(16) < 8, 1.0, 0.0)}, jax.random.key(0)
+    with pytest.warns(js.JaxstrangWarning, match=r"about 1\.[67] times"):
+        js.step(system, grid, u0, 0.01, key=key)
+    assert np.isfinite(js.step(system, grid, u0, 4e-4, key=jax.random.key(1))["c"]).all()
+
+
+def test_memory_is_that_of_the_device_which_holds_the_start(monkeypatch):
+    small = unittest.mock.Mock(memory_stats=lambda: {"bytes_limit": 100})
+    equation, u0 = js.AllenCahn(eps=1.0), jax.device_put(np.zeros(8), jax.devices()[1])
+    monkeypatch.setattr(jax, "local_devices", lambda: [small])
+    assert js.solve(equation, js.Grid(8), u0, [0, 1], dt=1.0).ok
+    with pytest.raises(ValueError, match="there is room for"):
+        js.solve(equation, js.Grid(8), np.zeros(8), [0, 1], dt=1.0)

@@ -16,9 +16,11 @@ from jaxstrang._base.checks import is_traced
 _SYSTEM = pathlib.Path("/")
 
 
-def device_memory() -> float:
-    """The bytes that the default device can hold, or infinity if that is unknown."""
-    chosen = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
+def device_memory(inputs: PyTree = ()) -> float:
+    """The bytes that fit on the device to which inputs are committed, or on the default one."""
+    arrays = (x for x in jax.tree.leaves(inputs) if isinstance(x, jax.Array) and not is_traced(x))
+    placed = (device for x in arrays if x.committed for device in x.sharding.addressable_devices)
+    chosen = next(placed, None) or jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
     device = jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
     statistics = device.memory_stats() or {}
     return statistics.get("bytes_limit") or host_memory()
@@ -77,7 +79,7 @@ class Output(NamedTuple):
 
 def require_memory_for_outputs(outputs: list[Output]) -> None:
     """Refuse outputs that cannot fit together, counting the members of each enclosing vmap."""
-    names, limit = " and ".join(output.name for output in outputs), device_memory()
+    names, limit = " and ".join(output.name for output in outputs), device_memory(outputs[0].inputs)
     advice = [output.advice for output in outputs]  # The rule below must hold no tracer.
     # A batch may be split over the devices. CPU devices of one process have one memory.
     pools = jax.process_count() if jax.default_backend() == "cpu" else jax.device_count()

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Array, Bool, PyTree, State, checks
+from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._model.component import Component
-from jaxstrang._model.jacobian import responses
+from jaxstrang._model.jacobian import responses, row_sums
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.model import Model
 from jaxstrang._potentials.protocol import Pointwise
@@ -63,11 +63,12 @@ def noise_adder(
     return add_noise
 
 
-def warn_of_excess_variance(model: Model, dt: Array) -> Bool:
-    """Warn if steps of dt give the phases of one transported field too much noise."""
-    if not (isinstance(model.bulk, Pointwise) and isinstance(model.components.kinetics, Transport)):
+def warn_of_excess_variance(model: Model, t: Array, u: State, dt: Array) -> Bool:
+    """Warn if steps of dt give the phases of a transported field too much noise."""
+    if not any(map(_is_noisy_transport, model.fields)):
         return True
-    excess = _excess_variance(*lax.stop_gradient((model, checks.cast(dt, model.energy_unit.dtype))))
+    t, u, dt = checks.cast((t, u, dt), model.energy_unit.dtype)
+    excess = _excess_variance(*lax.stop_gradient((model, Time(t, 0 * t), u, dt)))
     text = (
         "dt is too long for this conserved noise: within a phase, the variance will be {} that of "
         "equilibrium. Take a smaller dt or a coarser grid."
@@ -75,24 +76,36 @@ def warn_of_excess_variance(model: Model, dt: Array) -> Bool:
     return doubt(excess > 1.1, text("well above"), lambda: text(f"about {excess:.2g} times"))
 
 
-@jit_on_grid
-def _excess_variance(model: Model, dt: jax.Array) -> jax.Array:
-    """The variance in the deepest well over that of Gibbs's distribution.
+def _is_noisy_transport(x: Component) -> bool:
+    return x.noise is not None and isinstance(x.kinetics, Transport)
 
-    The noise allows for the least curvature of F, but there each mode decays with the well's.
+
+@jit_on_grid
+def _excess_variance(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
+    """The largest ratio of a phase's variance to that of Gibbs's distribution.
+
+    The noise allows for the least curvature of F, but there each mode decays with the phase's own.
+    A potential's phase is its deepest well. Those of coupled fields are known only from the state.
     """
-    bulk, x = model.bulk, model.components
-    assert isinstance(bulk, Pointwise)
+
+    def of_field(x: Component, curvature: jax.Array, least: Number) -> jax.Array:
+        if not _is_noisy_transport(x):
+            return jnp.ones_like(dt)
+        curvature, least = jnp.minimum(curvature.max(), 1e12), jnp.min(least)
+        gain, stiffness = dt * x.kinetics.eigenvalues(), x.gradient.eigenvalues()
+        zs = (jnp.maximum(abs(gain * (stiffness + c)), 1e-3) for c in (least, curvature))
+        given, needed = (jnp.tanh(z) / z for z in zs)
+        gibbs = jnp.where((gain > 0) & (stiffness + curvature > 0), 1 / (stiffness + curvature), 0)
+        return (gibbs * given / needed).sum() / gibbs.sum()
+
+    if not isinstance(bulk := model.bulk, Pointwise):
+        each = model.each(of_field, row_sums(model, t, u)[0], _lower_bounds(model, t, u)[0])
+        return jax.tree.reduce(jnp.fmax, each)
     low, well = (jnp.asarray(end, dt.dtype) for end in bulk.potential.bounds)
     if not bulk.varies_in_space():  # A user's bounds need not be the wells.
         values = jnp.linspace(low, well, 257)
         well = values[jnp.nanargmin(bulk.density(values))]
-    curvature, least = jnp.minimum(bulk.curvature(well).max(), 1e12), bulk.convexity(dt.dtype)
-    gain, stiffness = dt * x.kinetics.eigenvalues(), x.gradient.eigenvalues()
-    zs = (jnp.maximum(abs(gain * (stiffness + c)), 1e-3) for c in (least, curvature))
-    given, needed = (jnp.tanh(z) / z for z in zs)
-    gibbs = jnp.where((gain > 0) & (stiffness + curvature > 0), 1 / (stiffness + curvature), 0)
-    return (gibbs * given / needed).sum() / gibbs.sum()
+    return of_field(model.components, bulk.curvature(well), bulk.convexity(dt.dtype))
 
 
 def _lower_bounds(model: Model, t: Time, u: State) -> list[State]:

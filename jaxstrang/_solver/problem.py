@@ -114,5 +114,6 @@ def checked_problem(
     keys = keys_for(key, times[0], dt) if models.has_noise else None
     if keys is not None and dt is not None:
         with once_each():
-            passed[Status.OK] &= all_of(warn_of_excess_variance(x, dt) for x in models.samples)
+            warned = [warn_of_excess_variance(x, times[0], u, dt) for x in models.samples]
+            passed[Status.OK] &= all_of(warned)
     return Problem(models, method, checks.cast(u, dtype_of(u)), passed, keys)
