@@ -48,4 +48,4 @@ def test_the_benchmark_runs_with_only_jax_optax_and_xarray(tmp_path):
         env=os.environ | {"PYTHONPATH": str(tmp_path)},
         check=True,
     )
-    assert (tmp_path / "out" / "gpu.md").read_text("utf-8").count("| True |") == 5
+    assert (tmp_path / "out" / "gpu.md").read_text("utf-8").count("| True |") == 6

@@ -98,7 +98,9 @@ class _ETDRK4(Scheme):
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
         trial, model = super().attempt(u, now, dt, tol), self.models.at(now.t)
         faint = limits.for_faint_motion(model, u, trial.u, trial.error, trial.error_order, dt, tol)
-        return trial._replace(longest=jnp.fmin(limits.for_explicit_growth(model, now.t, u), faint))
+        longest = jnp.fmin(limits.for_explicit_growth(model, now.t, u), faint)
+        # Richardson's extrapolation gains an order at no cost.
+        return trial._replace(u=plus(trial.u, trial.error), longest=longest)
 
     def for_instability(self, u: State, t: Time, dt: jax.Array, tol: jax.Array) -> Number:
         return limits.for_growth_by_rates(self.models.at(t), t, u, dt)
