@@ -1,6 +1,7 @@
 """What would give a plausible wrong number is refused, warned of, or given a status."""
 
 import json
+import gc
 import unittest.mock
 
 import jax
@@ -194,3 +195,17 @@ def test_memory_is_that_of_the_device_which_holds_the_start(monkeypatch):
     assert js.solve(equation, js.Grid(8), u0, [0, 1], dt=1.0).ok
     with pytest.raises(ValueError, match="there is room for"):
         js.solve(equation, js.Grid(8), np.zeros(8), [0, 1], dt=1.0)
+
+
+@pytest.mark.validation
+def test_the_programs_of_old_grids_are_freed():
+    def operations_kept(sides):
+        for side in sides:
+            grid = js.Grid(16, bounds=(0, side))
+            js.solve(js.AllenCahn(eps=1.0), grid, np.zeros(16), [0, 1], dt=0.1)
+        gc.collect()
+        return sum(type(x).__name__ == "JaxprEqn" for x in gc.get_objects())
+
+    sides = np.linspace(10, 11, 44)
+    full = operations_kept(sides[:36])  # The caches hold 32 programs.
+    assert operations_kept(sides[36:]) < full + 100  # One program has hundreds.
