@@ -1,7 +1,7 @@
 """What would give a plausible wrong number is refused, warned of, or given a status."""
 
-import json
 import gc
+import json
 import unittest.mock
 
 import jax

@@ -177,16 +177,18 @@ def turing(t, u):
     return {"a": 0.1 - u["a"] + u["a"] ** 2 * u["b"], "b": 0.9 - u["a"] ** 2 * u["b"]}
 
 
-TURING = js.System(fields={"a": js.Field(kappa=1), "b": js.Field(kappa=40)}, rates=turing)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "rest", "end", "method"),
     [
         (double_well(kappa=1, conserved=True), {"c": 0.3}, 100, js.Implicit()),
         (double_well(kappa=1), {"c": 0}, 16, js.ETDRK4()),
-        (TURING, {"a": 1, "b": 0.9}, 40, js.Implicit()),
+        (
+            js.System(fields={"a": js.Field(kappa=1), "b": js.Field(kappa=40)}, rates=turing),
+            {"a": 1, "b": 0.9},
+            40,
+            js.Implicit(),
+        ),
     ],
 )
 def test_adaptive_steps_do_not_pass_over_an_instability_below_tol(system, rest, end, method):
