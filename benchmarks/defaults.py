@@ -9,6 +9,7 @@ import sys
 
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import jaxstrang as js
 from benchmarks.timing import heading, row, seconds
@@ -23,8 +24,8 @@ METHODS = {
 SIZE, ERROR, PATIENCE = 64, 1e-3, 12
 
 
-def box(side=SIZE, shape=(SIZE, SIZE), **options):
-    return js.Grid(shape, bounds=(0, side), **options)
+def box(side=SIZE, **options):
+    return js.Grid((SIZE, SIZE), bounds=(0, side), **options)
 
 
 def spinodal(grid, end, **options):
@@ -90,9 +91,7 @@ def problems():
 
 
 def flat(state):
-    return np.concatenate(
-        [np.ravel(x) for x in (state.values() if type(state) is dict else [state])]
-    )
+    return np.asarray(ravel_pytree(state)[0])
 
 
 def time_to_error(problem, method, exact):

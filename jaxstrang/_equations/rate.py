@@ -38,9 +38,7 @@ def rate(equation: Scheduled, grid: Grid, u: State, t: ArrayLike = 0) -> State:
     finite, equation = checks.require_finite("t", t), equation_at(equation, t)
     state = as_state(equation, grid, "u", u, stacked=True)
     model, valid = discretise(equation, grid, dtype := dtype_of(state), forced=True)
-    origin = checks.cast(t, dtype)
-    time = checks.cast(Time(origin, t - origin.astype(t.dtype)), dtype)
-    return _rate(model, valid & finite, state, time)
+    return _rate(model, valid & finite, state, Time.of(t, dtype))
 
 
 @jit_on_grid

@@ -54,10 +54,9 @@ def step(
     dt, t = checks.known(checks.as_scalar("dt", dt)), checks.known(checks.as_scalar("t", t))
     times_ok = checks.require_positive("dt", dt, or_zero=True) & checks.require_finite("t", t)
     problem = checked_problem(equation, grid, method, ("u", u), [t], dt, times_ok, key)
-    origin = checks.cast(t, dtype_of(problem.u))
-    problem = problem.with_warning(warn_of_late_clock(problem.models, origin, dt))
-    rest = t - origin.astype(t.dtype)
-    end = _step(problem, *checks.cast((Time(origin, rest), dt), dtype_of(problem.u)))
+    start = Time.of(t, dtype := dtype_of(problem.u))
+    problem = problem.with_warning(warn_of_late_clock(problem.models, start.origin, dt))
+    end = _step(problem, start, checks.cast(dt, dtype))
     if problem.keys is not None:
         warn_of_repeats(problem.keys, problem.u, end, 1)
         if is_first and checks.is_traced(u) and not checks.is_traced(key):

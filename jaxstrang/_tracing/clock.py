@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxstrang._base import Array, Bool, Number, PyTree
-from jaxstrang._base.checks import is_below, is_traced
+from jaxstrang._base.checks import cast, is_below, is_traced
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.vectors import total
 from jaxstrang._tracing import programs
@@ -26,6 +26,12 @@ class Time:
 
     origin: Array
     elapsed: Array
+
+    @classmethod
+    def of(cls, t: Array, dtype: np.dtype) -> Self:
+        """The time t as its nearest number of this type, and what that leaves over."""
+        origin = cast(t, dtype)
+        return cast(cls(origin, t - origin.astype(t.dtype)), dtype)
 
     def __add__(self, dt: Number) -> Self:
         return replaced(self, elapsed=self.elapsed + dt)

@@ -30,21 +30,19 @@ class Misfit:
     data: list[jax.Array]
     weights: list[jax.Array]
 
-    def residuals(self, prediction: PyTree) -> list[jax.Array]:
-        leaves = zip(jax.tree.leaves(prediction), self.data, self.weights, strict=True)
-        return [jnp.where(w > 0, x.astype(d.dtype) - d, 0) * w for x, d, w in leaves]
-
-    def flat_residuals(self, params: Leaves) -> tuple[jax.Array, PyTree]:
+    def residuals(self, params: Leaves) -> tuple[jax.Array, PyTree]:
         """All the weighted residuals as one vector, and the prediction."""
         prediction = self.model(params)
-        return jnp.concatenate([r.ravel() for r in self.residuals(prediction)]), prediction
+        leaves = zip(jax.tree.leaves(prediction), self.data, self.weights, strict=True)
+        parts = [jnp.where(w > 0, x.astype(d.dtype) - d, 0) * w for x, d, w in leaves]
+        return jnp.concatenate([part.ravel() for part in parts]), prediction
 
     def penalty_at(self, params: Leaves) -> jax.Array:
         return jnp.asarray(self.penalty(params) if self.penalty else 0, float)
 
     def loss(self, params: Leaves) -> tuple[jax.Array, PyTree]:
         """The loss ½ Σ r² + penalty for the weighted residuals r, and the prediction."""
-        residuals, prediction = self.flat_residuals(params)
+        residuals, prediction = self.residuals(params)
         return (residuals**2).sum() / 2 + self.penalty_at(params), prediction
 
     @property
@@ -79,9 +77,9 @@ def derivatives(misfit: Misfit, params: Leaves, direction: Leaves | None = None)
 @bounded_jit
 def _derivatives(misfit: Misfit, params: Leaves, v: Leaves, has_v: jax.Array) -> Derivatives:
     def forward() -> jax.Array:
-        return jax.jvp(misfit.flat_residuals, (params,), (v,), has_aux=True)[1]
+        return jax.jvp(misfit.residuals, (params,), (v,), has_aux=True)[1]
 
-    residuals, pull_back, prediction = jax.vjp(misfit.flat_residuals, params, has_aux=True)
+    residuals, pull_back, prediction = jax.vjp(misfit.residuals, params, has_aux=True)
     image = lax.cond(has_v, forward, lambda: residuals)
     penalty, slope = jax.value_and_grad(misfit.penalty_at)(params)
     product = plus(pull_back(image)[0], select(has_v, penalty_product(misfit, params, v), slope))
@@ -91,7 +89,7 @@ def _derivatives(misfit: Misfit, params: Leaves, v: Leaves, has_v: jax.Array) ->
 @bounded_jit
 def jacobian_along(misfit: Misfit, params: Leaves, basis: Leaves) -> tuple[PyTree, ...]:
     """The residuals, their derivatives along the rows of `basis`, and the prediction."""
-    jvp = functools.partial(jax.jvp, misfit.flat_residuals, (params,), has_aux=True)
+    jvp = functools.partial(jax.jvp, misfit.residuals, (params,), has_aux=True)
     return jax.vmap(jvp, out_axes=(None, 0, None))((basis,))
 
 
