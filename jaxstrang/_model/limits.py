@@ -331,6 +331,6 @@ def _do_not_diverge(guesses: Sequence[jax.Array]) -> jax.Array:
     noise = (100 * jnp.finfo(first.dtype).eps * waves[0]) ** 2
 
     def swings(before: jax.Array, after: jax.Array) -> jax.Array:
-        return -mean_entry(before * (after + _STABILITY_INTERVAL / 2 * before) + 4 * noise) > 0
+        return -mean_entry(before * (after + _STABILITY_INTERVAL / 2 * before) + noise) > 0
 
     return ~(swings(first, second) & swings(second, third))
