@@ -1,7 +1,8 @@
 """Derivatives of fields, for the `density` and `rates` of a `System`, or for any other use.
 
-All follow the grid's `laplacian`, walls and sharding. A field may have leading axes. For one with
-walls of its own, give `dataclasses.replace(grid, boundary=...)`.
+All follow the grid's `laplacian`, walls, symmetry, domain and sharding. Outside a domain they read
+nothing and give 0. A field may have leading axes. For one with walls of its own, give
+`dataclasses.replace(grid, boundary=...)`.
 """
 
 import functools
@@ -13,13 +14,24 @@ from jax.typing import ArrayLike
 from jaxstrang._base import Arrays, Bool, PyTree, checks
 from jaxstrang._base.pytree import replaced
 from jaxstrang._numerics.derivatives import nan_unless
-from jaxstrang._space import laplacian as modal, walls
+from jaxstrang._space import faces, laplacian as modal, walls
+from jaxstrang._space.axis import WalledAxis
 from jaxstrang._space.flux import derivative, wall_correction
-from jaxstrang._space.grid import Grid, as_field, axes_of, for_each_field, in_cells, jit_on_grid
+from jaxstrang._space.grid import (
+    Grid,
+    as_field,
+    axes_of,
+    for_each_field,
+    in_cells,
+    is_plain_box,
+    jit_on_grid,
+    masked,
+)
 from jaxstrang._space.modes import Modes
 from jaxstrang._space.operators import Operator, lifting_factors, spectrum
+from jaxstrang._space.surface import wall_area
 
-__all__ = ["apply", "divergence", "gradient", "laplacian"]
+__all__ = ["apply", "divergence", "gradient", "laplacian", "surface"]
 
 
 def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
@@ -41,9 +53,10 @@ def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
 
 
 def divergence(grid: Grid, components: Sequence[ArrayLike]) -> jax.Array:
-    """∇·F. Nothing crosses a Neumann wall, so in a periodic or Neumann box it sums to zero.
+    """∇·F. Nothing crosses a Neumann wall or a domain's edge, so with only those its integral is 0.
 
-    There it is minus the transpose of `gradient`. At a Dirichlet wall F is extrapolated.
+    Then, without symmetry, it is minus the adjoint of `gradient`. At a Dirichlet wall F is
+    extrapolated.
 
     Args:
         grid: The grid that F is on.
@@ -101,23 +114,58 @@ def apply(grid: Grid, operator: Operator, u: ArrayLike) -> jax.Array:
     return _apply(grid, symbol, valid, factors, field)
 
 
+def surface(grid: Grid) -> jax.Array:
+    """The area of the Neumann walls and of the domain's edge in each cell, over the cell's volume.
+
+    A `density` adds a wall energy g as `surface * g(u)`. The staircase of a slanted edge counts
+    as the smooth surface that it stands for. With a traced domain, call this outside the density.
+
+    Args:
+        grid: The grid.
+
+    Examples:
+        >>> js.calculus.surface(js.Grid(4, bounds=(0, 2), boundary="neumann")).tolist()
+        [2.0, 0.0, 0.0, 2.0]
+    """
+    checks.require_type("grid", grid, Grid, "js.Grid((64, 64))")
+    return wall_area(grid, jax.dtypes.canonicalize_dtype(float))
+
+
 @jit_on_grid
 def _gradient(grid: Grid, u: jax.Array) -> Arrays:
-    def of_field(axis: int, u: jax.Array) -> jax.Array:
-        line, slope = walls.interpolants(grid, u.dtype).get(axis, (0.0, 0.0))
-        return derivative(grid, axes_of(grid)[axis], u - line) + slope
+    def of_field(i: int, u: jax.Array) -> jax.Array:
+        axis = axes_of(grid)[i]
+        if is_plain_box(grid):
+            line, slope = walls.interpolants(grid, u.dtype).get(i, (0.0, 0.0))
+            return derivative(grid, axis, u - line) + slope
+        low, high = walls.ghost_values(axis, u.dtype) if isinstance(axis, WalledAxis) else (0, 0)
+        of_walls = (high - low) * (0.5 / axis.spacing)
+        return masked(grid, faces.derivative(grid, i, masked(grid, u)) + of_walls)
 
     return tuple(for_each_field(functools.partial(of_field, a), grid, u) for a in range(grid.ndim))
 
 
 @jit_on_grid
 def _divergence(grid: Grid, components: list[jax.Array]) -> jax.Array:
-    dual = replaced(grid, boundary=tuple(axis.derivative_boundary for axis in axes_of(grid)))
+    dual = replaced(grid, boundary=tuple(axis.derivative_boundary() for axis in axes_of(grid)))
+    axes = [x for x in axes_of(dual) if isinstance(x, WalledAxis)]
+    held = [x for x in axes if x.index in walls.dirichlet_axes(grid) and x.size > 2]
+
+    def through_faces(parts: list[jax.Array]) -> jax.Array:
+        def outflow(i: int, side: int) -> jax.Array:
+            there = faces.neighbours(dual, parts[i]).get(i, (parts[i],) * 2)[side]
+            return (parts[i] + there) * (side - 0.5)
+
+        return faces.summed(grid, parts[0], outflow)
 
     def of_field(parts: list[jax.Array]) -> jax.Array:
-        terms = [derivative(dual, axis, parts[axis.index]) for axis in axes_of(dual)]
-        held = (x for x in axes_of(dual) if x.index in walls.dirichlet_axes(grid) and x.size > 2)
-        return modal.total([*terms, *(wall_correction(dual, x, parts[x.index]) for x in held)])
+        parts = [masked(grid, x) for x in parts]
+        if is_plain_box(grid):
+            terms = [derivative(dual, axis, parts[axis.index]) for axis in axes_of(dual)]
+        else:
+            terms = [through_faces(parts)]
+        terms += [wall_correction(dual, x, parts[x.index]) for x in held]
+        return masked(grid, modal.total(terms))
 
     return for_each_field(of_field, grid, components)
 
@@ -125,8 +173,12 @@ def _divergence(grid: Grid, components: list[jax.Array]) -> jax.Array:
 @jit_on_grid
 def _laplacian(grid: Grid, u: jax.Array) -> jax.Array:
     cells, unit = in_cells(grid)
-    lifting = walls.lifting(cells, u.dtype)
-    return for_each_field(lambda u: modal.laplacian(cells, u - lifting) * unit**-2, grid, u)
+    lifting, source = walls.lifting(cells, u.dtype), walls.source(cells, u.dtype)
+
+    def of_field(u: jax.Array) -> jax.Array:
+        return (modal.laplacian(cells, masked(grid, u) - lifting) + source) * unit**-2
+
+    return for_each_field(of_field, grid, u)
 
 
 @jit_on_grid

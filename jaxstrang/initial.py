@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import Arrays, Bool, Number, checks
 from jaxstrang._base.compiling import bounded_jit
+from jaxstrang._base.pytree import replaced
 from jaxstrang._equations.phase_field import interface
 from jaxstrang._equations.protocol import Equation
 from jaxstrang._numerics.derivatives import nan_unless
@@ -19,10 +20,13 @@ from jaxstrang._space.grid import (
     Grid,
     in_cells,
     jit_on_grid,
+    masked,
+    mean,
     require_memory_for,
     spectral_and_free,
-    white_noise,
+    whole,
 )
+from jaxstrang._space.random_fields import white_noise
 
 __all__ = ["noise", "spheres"]
 
@@ -32,7 +36,7 @@ def spheres(equation: Equation, grid: Grid, centers: ArrayLike, radii: ArrayLike
 
     Across each edge u has the profile of a flat interface at rest, ε u′ = √(2F(u) − 2F(phase)).
     For the double well that is tanh((r − distance)/(√2 ε)). Shapes wrap round periodic axes, and
-    merge where they overlap.
+    merge where they overlap. With symmetry, a centre at r = 0 gives a sphere or a cylinder.
 
     Args:
         equation: Gives ε and the potential, whose bounds must be its two phases.
@@ -84,9 +88,9 @@ def noise(
     Args:
         grid: The grid.
         seed: An integer or a JAX key.
-        amplitude: The standard deviation over the grid, which is met exactly.
+        amplitude: The standard deviation over the sample, which is met exactly.
         correlation_length: 0 gives white noise.
-        mean: The mean over the grid, which is met exactly.
+        mean: The mean over the sample, which is met exactly.
 
     Examples:
         >>> u = js.initial.noise(js.Grid((32, 32)), 0, amplitude=0.1, correlation_length=0.3)
@@ -152,8 +156,9 @@ def _spheres(
 
 @bounded_jit
 def _noise(grid: Grid, key: jax.Array, numbers: Arrays, valid: Bool) -> jax.Array:
-    size, length, mean = numbers
-    cells, unit = in_cells(grid)
-    u = HeatFlow(spectral_and_free(cells), (length / unit) ** 2 / 4)(white_noise(grid, key, float))
-    u -= u.mean()
-    return nan_unless(valid, mean + size * u / jnp.sqrt((u**2).mean() + jnp.finfo(u.dtype).tiny))
+    (size, length, level), (cells, unit) = numbers, in_cells(grid)
+    box = spectral_and_free(replaced(whole(cells), symmetry=None))
+    u = HeatFlow(box, (length / unit) ** 2 / 4)(white_noise(grid, key, float))
+    u = masked(grid, u - mean(grid, u))
+    deviation = jnp.sqrt(mean(grid, u**2) + jnp.finfo(u.dtype).tiny)
+    return nan_unless(valid, level + size * u / deviation)

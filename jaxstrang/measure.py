@@ -1,11 +1,11 @@
 """Numbers that describe a field.
 
 All but `droplet_sizes` can be used in `observe` and `sweep`. There a field may have leading axes,
-and one that holds NaN gives NaN. All but those of droplets are differentiable.
+and one that holds NaN gives NaN. All but those of droplets are differentiable. Only the sample
+counts: what a field holds outside a domain is ignored.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -18,17 +18,26 @@ from jaxstrang._base import T, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.vectors import total
 from jaxstrang._numerics.derivatives import nan_unless
-from jaxstrang._space import blocks, halo, walls
+from jaxstrang._space import blocks, faces, walls
 from jaxstrang._space.grid import (
     Grid,
     as_field,
     cell_volume,
     for_each_field,
     in_cells,
+    is_plain_box,
+    masked,
     mean,
     spectral_and_free,
+    volume_dimension,
+    volumes,
+    weighted,
+    whole,
+    without_flux,
 )
-from jaxstrang._space.laplacian import filter_modes
+from jaxstrang._space.modes import squared_wavenumbers
+from jaxstrang._space.pockets import label_regions
+from jaxstrang._space.polynomials import filtered, interpolation_grid
 
 __all__ = [
     "domain_size",
@@ -54,8 +63,7 @@ def phase_fraction(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -
         >>> float(js.measure.phase_fraction(js.Grid(4), [1, -1, -1, -1]))
         0.25
     """
-    cells, _ = in_cells(grid)
-    return cells.integrate(_indicator(grid, u, phases)) / math.prod(hi for _, hi in cells.bounds)
+    return mean(grid, _indicator(grid, u, phases))
 
 
 def interface_area(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -> jax.Array:
@@ -73,7 +81,7 @@ def interface_area(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -
         2.0
     """
     indicator, (cells, unit) = _indicator(grid, u, phases), in_cells(grid)
-    return _interface_area(spectral_and_free(cells), indicator) * unit ** (grid.ndim - 1)
+    return _interface_area(without_flux(cells), indicator) * unit ** (volume_dimension(grid) - 1)
 
 
 def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
@@ -81,7 +89,7 @@ def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
 
     For a sinusoid this is its wavelength. Sharp edges add short waves, so sharp stripes measure
     less than theirs, and less on a finer grid; 2V/`interface_area` gives it in a box of volume V.
-    It is infinite for a uniform field.
+    It is infinite for a uniform field. With a domain or symmetry, the modes are the sample's own.
 
     Args:
         grid: The grid that `u` is on.
@@ -94,7 +102,8 @@ def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
     """
     field = as_field("u", u, grid, leading_axes=True)
     cells, unit = in_cells(grid)
-    return _domain_size(spectral_and_free(cells), field) * unit
+    free = spectral_and_free(cells) if is_plain_box(grid) else without_flux(cells)
+    return _domain_size(free, field) * unit
 
 
 def structure_factor(grid: Grid, u: ArrayLike) -> tuple[jax.Array, jax.Array]:
@@ -102,7 +111,8 @@ def structure_factor(grid: Grid, u: ArrayLike) -> tuple[jax.Array, jax.Array]:
 
     White noise has S equal to its variance times the volume of a cell. Between walls the waves are
     cosines. The shells are one mode of the longest axis thick. They leave out k = 0, and end at
-    the least of the axes' Nyquist wavenumbers.
+    the least of the axes' Nyquist wavenumbers. On a domain, u less its mean counts as 0 outside,
+    and V is the sample's volume. A grid with symmetry is refused.
 
     Args:
         grid: The grid that `u` is on.
@@ -118,7 +128,11 @@ def structure_factor(grid: Grid, u: ArrayLike) -> tuple[jax.Array, jax.Array]:
         3.0
     """
     field, (cells, unit) = as_field("u", u, grid, leading_axes=True), in_cells(grid)
-    k, power = _structure_factor(cells, field)
+    if grid.symmetry:
+        raise ValueError("structure_factor needs plane waves, which a grid with symmetry lacks.")
+    if grid.domain is not None:
+        field = _zero_outside(cells, field)
+    k, power = _structure_factor(whole(cells), field)
     checks.require_representable("The volume of a cell", unit**grid.ndim, power.dtype)
     return k / unit, power * unit**grid.ndim
 
@@ -138,13 +152,13 @@ def droplet_count(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) ->
         >>> float(js.measure.droplet_count(js.Grid(6), [1, -1, 1, -1, -1, 1]))
         2.0
     """
-    return _droplet_count(grid, _indicator(grid, u, phases))
+    return _droplet_count(whole(grid), _indicator(grid, u, phases))
 
 
 def droplet_sizes(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -> np.ndarray:
     """The length, area or volume of each region that `droplet_count` counts, largest first.
 
-    A size is the number of cells times the volume of one.
+    A size is the sum of its cells' volumes.
 
     Args:
         grid: The grid that `u` is on.
@@ -161,54 +175,64 @@ def droplet_sizes(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) ->
         raise ValueError(f"u has shape {indicator.shape}, but must be one field of {grid.shape}.")
     if np.isnan(indicator).any():
         raise ValueError("u holds NaN, which could join droplets or part them. Fill it in first.")
-    return _region_sizes(grid, np.asarray(indicator) > 0.5) * cell_volume(grid)
+    labels = label_regions(grid, np.asarray(indicator) > 0.5).ravel()
+    cells = np.broadcast_to(volumes(grid, indicator.dtype), grid.shape).ravel()
+    return -np.sort(-np.bincount(labels, cells)[1:]) * cell_volume(grid)
 
 
 def _indicator(grid: Grid, u: ArrayLike, phases: _Phases) -> jax.Array:
-    """The phase indicator (u − low)/(high − low)."""
+    """The phase indicator (u − low)/(high − low), which is 0 outside the sample."""
     field = jnp.asarray(as_field("u", u, grid, leading_axes=True))
     ends = [checks.known(checks.as_real("phases", end)) for end in phases]
     if len(ends) != 2 or any(end.shape not in ((), grid.shape) for end in ends):
         raise ValueError("phases must be (low, high): two numbers, or two fields.")
     ordered = checks.require(checks.is_below(*ends), lambda: "phases must have low < high.", ends)
     low, high = (jnp.broadcast_to(end, field.shape) for end in checks.cast(ends, field.dtype))
-    return nan_unless(ordered, (field - low) / (high - low))
+    return nan_unless(ordered, masked(grid, (masked(grid, field) - low) / (high - low)))
 
 
 @bounded_jit
 def _interface_area(grid: Grid, indicator: jax.Array) -> jax.Array:
-    def gradient_norm(block: jax.Array) -> jax.Array:
-        squares = jnp.zeros_like(block)
-        for axis, (before, after) in halo.neighbours(grid, block).items():
-            squares += ((after - before) / (2 * grid.spacing[axis])) ** 2
+    def gradient_norm(u: jax.Array) -> jax.Array:
+        squares = total(faces.derivative(grid, axis, u) ** 2 for axis in range(grid.ndim))
         # This avoids the square root's infinite slope at 0, and still passes NaN on.
-        flat = squares < float(np.finfo(block.dtype).tiny) ** 0.5
-        return jnp.where(flat, 0 * block, jnp.sqrt(jnp.where(flat, 1, squares)))
+        flat = squares < float(np.finfo(u.dtype).tiny) ** 0.5
+        return jnp.where(flat, 0 * u, jnp.sqrt(jnp.where(flat, 1, squares)))
 
-    of_field = functools.partial(blocks.blockwise, grid.sharding, gradient_norm)
-    return grid.integrate(for_each_field(of_field, grid, indicator))
+    return grid.integrate(for_each_field(gradient_norm, grid, indicator))
 
 
 @bounded_jit
 def _domain_size(grid: Grid, u: jax.Array) -> jax.Array:
+    # On a sample, a polynomial of this degree resolves the longest waves.
+    line = grid if grid.domain is None else interpolation_grid(grid, 4 * max(grid.shape))
+    k = jnp.sqrt(squared_wavenumbers(line, u.dtype))
+
     def of_field(u: jax.Array) -> jax.Array:
-        du = u - mean(grid, u)
+        du = masked(grid, u - mean(grid, u))
         power = grid.integrate(du**2)
-        moment = grid.integrate(du * filter_modes(grid, du, lambda e: jnp.sqrt(-total(e))))
-        uniform = power <= (8 * jnp.finfo(u.dtype).eps) ** 2 * grid.integrate(u**2)
+        moment = grid.integrate(du * filtered(grid, k, du))
+        uniform = power <= (8 * jnp.finfo(u.dtype).eps) ** 2 * grid.integrate(masked(grid, u) ** 2)
         return jnp.where(uniform, jnp.inf, 2 * np.pi * power / jnp.where(uniform, 1, moment))
 
     return for_each_field(of_field, grid, u)
 
 
+@bounded_jit
+def _zero_outside(grid: Grid, u: jax.Array) -> jax.Array:
+    """A field on the whole box with the variance that u has on the sample."""
+    scale = volumes(grid, u.dtype).mean() ** -0.5
+    return for_each_field(lambda u: scale * weighted(grid, u - mean(grid, u), 0.5), grid, u)
+
+
 def _gathered(function: Callable[[Grid, jax.Array], T]) -> Callable[..., T]:
     """The function, compiled, and run by every device on the whole of a sharded field."""
 
-    def whole(grid: Grid, u: jax.Array) -> T:
+    def gathered(grid: Grid, u: jax.Array) -> T:
         each = blocks.on_blocks(grid.sharding, functools.partial(function, grid), P(), P())
         return each(blocks.place(grid.sharding, u, P()))
 
-    return bounded_jit(whole)
+    return bounded_jit(gathered)
 
 
 @_gathered
@@ -244,7 +268,7 @@ def _structure_factor(grid: Grid, u: jax.Array) -> tuple[jax.Array, jax.Array]:
 @_gathered
 def _droplet_count(grid: Grid, indicator: jax.Array) -> jax.Array:
     def count(inside: np.ndarray) -> np.ndarray:
-        return np.array(len(_region_sizes(grid, inside)), np.int32)
+        return label_regions(grid, inside).max()
 
     def of_field(field: jax.Array) -> jax.Array:
         result = jax.ShapeDtypeStruct((), np.int32)
@@ -252,18 +276,3 @@ def _droplet_count(grid: Grid, indicator: jax.Array) -> jax.Array:
         return nan_unless(~jnp.isnan(field).any(), found.astype(field.dtype))
 
     return for_each_field(of_field, grid, indicator)
-
-
-def _region_sizes(grid: Grid, inside: np.ndarray) -> np.ndarray:
-    """The number of cells in each connected region, largest first. Faces join cells."""
-    from scipy import ndimage, sparse
-
-    labels, count = ndimage.label(np.asarray(inside))
-    faces = [
-        np.moveaxis(labels, axis, 0)[[0, -1]].reshape(2, -1) for axis in walls.periodic_axes(grid)
-    ]
-    pairs = np.concatenate([np.zeros((2, 0), labels.dtype), *faces], axis=1)
-    pairs = pairs[:, pairs.all(axis=0)] - 1
-    links = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=(count, count))
-    _, whole = sparse.csgraph.connected_components(links, directed=False)
-    return -np.sort(-np.bincount(whole[labels[labels > 0] - 1]))

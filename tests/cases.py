@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxstrang as js
-from tests import reference
+from tests import finite_volumes, reference
 
 
 class Units(NamedTuple):
@@ -203,6 +203,27 @@ def alloy_rate(p, grid, t, u):
     }
 
 
+def wetted(equation, p):
+    return dataclasses.replace(equation, contact_angle=p[2])
+
+
+def wetted_force(p, u):
+    """−μ on PORES, for the double well."""
+    wall = np.asarray(js.calculus.surface(PORES)) * np.cos(p[2]) * p[0] * (1 - u**2) / 2**0.5
+    return (p[0] ** 2 * IN_PORES(u) + u - u**3 + wall * (abs(u) < 1)) * (PORES.domain > 0)
+
+
+WETTED = Model(
+    lambda p, units: wetted(DOUBLE_WELL.build(p, units), p),
+    lambda p, grid, t, u: p[1] * wetted_force(p, u),
+    (0.8, 0.3, 1.0),
+)
+WETTED_SPINODAL = Model(
+    lambda p, units: wetted(SPINODAL.build(p, units), p),
+    lambda p, grid, t, u: -p[1] / 20 * IN_PORES(wetted_force(p, u)),
+    (0.8, 0.5, 1.0),
+    conserved=lambda u: u * finite_volumes.volumes(PORES),
+)
 DOUBLE_WELL = Model(
     lambda p, units: allen_cahn(p, units._replace(energy=1.0), js.DoubleWell()),
     allen_cahn_rate(lambda p, u: u - u**3),
@@ -257,6 +278,8 @@ PLANE = js.Grid((8, 3), bounds=[(0, 6), (0, 2)], boundary=["neumann", "periodic"
 HELD = js.Grid((4, 3), bounds=(0, 3), boundary=WALLS)
 SPECTRAL = js.Grid((8, 3), bounds=[(0, 6), (0, 2)], laplacian="spectral")
 WAVY = dataclasses.replace(PLANE, laplacian="spectral")
+PORES = dataclasses.replace(PLANE, domain=finite_volumes.awkward((8, 3)), symmetry="cylindrical")
+IN_PORES = finite_volumes.laplacian_of(PORES)
 ROUGH = reference.rough(PLANE.shape, 0.9)
 FIELDS = {"a": ROUGH, "b": reference.rough((2, *PLANE.shape), seed=2)}
 STENCIL = js.Strang(diffusion="stencil")
@@ -276,6 +299,8 @@ CASES = {
     "reacting": Case(REACTING, js.Strang(), 2, PLANE, FIELDS),
     "alloy": Case(ALLOY, js.Implicit(), 4, SPECTRAL, FIELDS),
     "alloy-rkc": Case(ALLOY, js.RKC(), 2, PLANE, FIELDS),
+    "pores": Case(WETTED, js.Strang(), 2, PORES, ROUGH / 2),
+    "pores-spinodal": Case(WETTED_SPINODAL, js.Implicit(), 4, PORES, ROUGH / 2),
 }
 QUICK = ("double-well", "reacting")
 
@@ -291,6 +316,7 @@ COVERING = {
         "spinodal",  # Implicit, and Anderson's iteration
         "nonlocal-conserved-noisy",  # The secant
         "reacting",  # Runge-Kutta steps. Chebyshev steps have theirs in test_rkc.py.
+        "pores",  # The series for diffusion on a sample
     ],
     # Each kind of wall, a mean over the grid, noise and a stack.
     "sharding": ["extrapolated", "driven-etdrk4", "nonlocal-conserved-noisy", "reacting"],
@@ -306,7 +332,7 @@ COVERING = {
 # And those that `make validate` adds: a flux, operators, an event, and a conserved system.
 VALIDATING = {
     "sharding": ["degenerate", "cooled-kernel-event", "alloy", "alloy-rkc"],
-    "units": ["nonlocal-conserved-noisy", "cooled-kernel-event", "alloy", "alloy-rkc"],
+    "units": ["nonlocal-conserved-noisy", "cooled-kernel-event", "alloy", "alloy-rkc", "pores"],
 }
 
 

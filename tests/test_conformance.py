@@ -196,7 +196,7 @@ def test_a_sharded_grid_gives_the_same_values_and_gradients(case):
 
 @over_cases()
 def test_numbers_are_leaves_and_changing_one_compiles_nothing(case, compilations):
-    assert jax.tree.leaves((case.grid, case.method)) == []
+    assert len(jax.tree.leaves((case.grid, case.method))) == (case.grid.domain is not None)
     equation, u0 = equation_of(case), jax.tree.map(lambda u: u / 2, case.u0)
     changed = jax.tree.map(lambda leaf: np.float32(1.1 * leaf), equation)
     first = flat(solve(case, equation=equation).us)

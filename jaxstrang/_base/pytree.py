@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import PyTree, T
 
-# Metadata for a field whose default, a plain number, is no leaf: then a program can tell it apart.
+# Metadata for a field whose default is neither stored nor a leaf: a program can tell it apart.
 ABSENT_AT_DEFAULT = {"absent": True}
 
 
 def is_absent(field: dataclasses.Field[object], value: object) -> bool:
-    return "absent" in field.metadata and type(value) is float and value == field.default
+    is_like_default = type(value) is type(field.default)
+    return "absent" in field.metadata and is_like_default and value == field.default
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))

@@ -22,6 +22,7 @@ examples:
   jaxstrang run --shape 256 256 --eps 0.03 --end 50 --out coarsening
   jaxstrang run grains.png --value-range 0 255 --theta 0.3 --boundary neumann --out grains
   jaxstrang run --equation cahn-hilliard --mean -0.3 --end 100 --out droplets
+  jaxstrang run --domain pores.tif --boundary neumann --contact-angle 1.05 --out wetting
   jaxstrang run --out coarsening --resume
   jaxstrang run --out coarsening --resume --end 100
 """
@@ -155,7 +156,8 @@ def _advance(problem: run_flags.Problem, ts: np.ndarray, settings: Settings) -> 
     equation, grid, u, method = problem
 
     def observe(t: jax.Array, u: jax.Array) -> dict[str, jax.Array]:
-        return {"energy": js.energy(equation, grid, u), "max_abs": abs(u).max()}
+        largest = run_flags.largest_magnitude(grid, u)
+        return {"energy": js.energy(equation, grid, u), "max_abs": largest}
 
     options = {"dt": settings["dt"], "tol": settings["tol"], "method": method, "observe": observe}
     options["key"] = jax.random.fold_in(jax.random.key(settings["seed"]), 1)  # Not the start's.

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxstrang as js
@@ -29,8 +30,8 @@ _FILE = dict.fromkeys(["variable", "value_range", "header", "frame"])
 DEFAULTS: Settings = {
     **_NOISE,
     **_FILE,
-    **dict.fromkeys(["file", "theta", "theta_c", "bounds", "conserve"]),
-    **dict.fromkeys(["method", "order", "dt", "tol"]),
+    **dict.fromkeys(["file", "theta", "theta_c", "bounds", "conserve", "domain"]),
+    **dict.fromkeys(["contact_angle", "method", "order", "dt", "tol"]),
     "equation": "allen-cahn",
     "noise": 0.0,
     "eps": 0.1,
@@ -69,7 +70,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--noise", type=float, metavar="SIGMA", help="added at every step, from --seed (0)")
     add("--theta", type=float, help="use the logarithmic potential, not the double well")
     add("--theta-c", type=float, help="(1)")
+    add("--contact-angle", type=float, metavar="RADIANS", help="on walls and the sample's edge")
     add = group("domain")
+    add("--domain", metavar="FILE", help="the sample: a mask, or fractions of cells in [0, 1]")
     ends = "low and high, once or per axis (square cells, 2 pi along the longest axis)"
     add("--bounds", nargs="+", type=float, metavar="X", help=ends)
     add("--boundary", nargs="+", metavar="KIND", help=f"{_BOUNDARIES}, once or per axis (periodic)")
@@ -89,11 +92,14 @@ def settings_from(given: Settings) -> Settings:
     """The flags with their defaults, once none of them would be ignored."""
     settings = DEFAULTS | given
     unused = set(_NOISE if settings["file"] else _FILE)
+    unused |= {"shape"} if settings["domain"] else set()
     unused -= {"seed"} if settings["noise"] else set()
     unused |= {"conserve"} if settings["equation"] != "allen-cahn" else set()
     unused |= {"theta_c"} if settings["theta"] is None else set()
     if settings["method"] is None:
-        splitting = "strang" if settings["tol"] is None else "extrapolated"
+        is_plain = settings["domain"] is None and settings["contact_angle"] is None
+        adaptive = "extrapolated" if is_plain else "implicit"
+        splitting = "strang" if settings["tol"] is None else adaptive
         settings["method"] = splitting if settings["equation"] == "allen-cahn" else "implicit"
     unused |= {"order"} if settings["method"] != "extrapolated" else set()
     if ignored := sorted(unused & set(given)):
@@ -115,22 +121,23 @@ def problem(settings: Settings) -> Problem:
     def given(*names: str) -> Settings:
         return {name: settings[name] for name in names if settings[name] is not None}
 
+    domain = None if settings["domain"] is None else _domain(settings["domain"])
     if settings["file"]:
         field = js.read_field(settings["file"], **given(*_FILE))
-        grid = _grid(field.shape, settings)
+        grid = _grid(field.shape, domain, settings)
         u0: Any = field.astype(np.float32 if settings["float32"] else np.float64)
-        if settings["value_range"] is None and (largest := np.abs(u0).max()) > 10:
+        if settings["value_range"] is None and (largest := largest_magnitude(grid, u0)) > 10:
             raise ValueError(
                 f"{settings['file']} holds values up to {largest:g}, but the phases are near -1 "
                 "and 1. Give --value-range LOW HIGH; -1 1 keeps the values as they are."
             )
     else:
-        grid = _grid(settings["shape"], settings)
+        grid = _grid(settings["shape"] if domain is None else domain.shape, domain, settings)
         statistics = given("amplitude", "correlation_length", "mean")
         u0 = js.initial.noise(grid, settings["seed"], **statistics)
     temperatures = given("theta", "theta_c")
     potential = js.Logarithmic(**temperatures) if temperatures else js.DoubleWell()
-    parameters = given("eps", "mobility", "noise", "conserve")
+    parameters = given("eps", "mobility", "noise", "conserve", "contact_angle")
     equation = _EQUATIONS[settings["equation"]](potential=potential, **parameters)
     return equation, grid, u0, _METHODS[settings["method"]](**given("order"))
 
@@ -157,7 +164,19 @@ def snapshot_times(settings: Settings) -> np.ndarray:
     return np.concatenate(times)
 
 
-def _grid(shape: Sequence[int], settings: Settings) -> js.Grid:
+def largest_magnitude(grid: js.Grid, u: Any) -> Any:
+    """max |u| over the sample."""
+    return abs(u if grid.domain is None else jnp.where(grid.domain > 0, u, 0)).max()
+
+
+def _domain(file: str) -> np.ndarray:
+    """The fractions in a file. In a mask of 0 and one other value, that value is the sample."""
+    values = js.read_field(file)
+    is_mask = values.max() > 1 and np.isin(values, [0, values.max()]).all()
+    return values > 0 if is_mask else values
+
+
+def _grid(shape: Sequence[int], domain: np.ndarray | None, settings: Settings) -> js.Grid:
     ends = settings["bounds"] or [x for n in shape for x in (0, 2 * math.pi * n / max(*shape, 1))]
     if len(ends) not in (2, 2 * len(shape)):
         raise ValueError(f"--bounds takes 2 or {2 * len(shape)} numbers here, got {len(ends)}.")
@@ -167,6 +186,7 @@ def _grid(shape: Sequence[int], settings: Settings) -> js.Grid:
         bounds=np.reshape(ends, (-1, 2)).squeeze().tolist(),
         boundary=walls if len(walls) > 1 else walls[0],
         laplacian=settings["laplacian"],
+        domain=domain,
     )
 
 

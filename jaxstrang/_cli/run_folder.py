@@ -16,6 +16,7 @@ from jaxstrang._host.storage import replacing, require_version
 _FORMAT = 3  # A run is written in the lowest format that can hold it.
 _FORMAT_OF_METHOD = {"implicit": 2, "rkc": 3}
 _SINCE_FORMAT_2 = ("later_ends", "equation", "mean", "conserve", "noise", "frame")
+_SINCE_FORMAT_3 = ("domain", "contact_angle")
 _SNAPSHOTS = "snapshot-" + "[0-9]" * 5 + ".nc"
 
 
@@ -41,6 +42,7 @@ def read_settings(out: pathlib.Path) -> Settings:
 def write_settings(path: pathlib.Path, settings: Settings) -> None:
     newer = any(settings.get(name) != DEFAULTS.get(name) for name in _SINCE_FORMAT_2)
     version = max(2 if newer else 1, _FORMAT_OF_METHOD.get(settings["method"], 1))
+    version = 3 if any(settings.get(name) is not None for name in _SINCE_FORMAT_3) else version
     with replacing(path) as partial:
         partial.write_text(json.dumps({"version": version, "settings": settings}, indent=1))
 

@@ -9,10 +9,10 @@ from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, checks
 from jaxstrang._model.model import Model
-from jaxstrang._potentials.protocol import Pointwise, Potential
+from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._space import halo
 from jaxstrang._space.flux import largest_nearby
-from jaxstrang._space.grid import in_cells, jit_on_grid
+from jaxstrang._space.grid import in_cells, jit_on_grid, masked
 from jaxstrang._tracing.doubts import doubt
 
 # Below this ε/h the grid holds a double well's front against a tenth of the largest drive.
@@ -20,12 +20,15 @@ _THINNEST = {"finite_difference": 0.7, "spectral": 0.6}
 _TOO_THIN = "An interface is too thin for the grid, which will slow it or pin it. Take more nodes."
 
 
-def warn_if_segmented(potential: Potential, u: Array, largest: Array) -> Bool:
+def warn_if_segmented(model: Model, u: Array, largest: Array) -> Bool:
     """Warn of a picture's 0 and 1, which are seldom meant as the barrier's top and one phase."""
+    assert isinstance(model.bulk, Pointwise)
+    potential, domain = model.bulk.potential, model.grid.domain
     if checks.is_traced(largest, potential) or float(largest) not in (1, 255, 65535):
         return True
     if not isinstance(u := checks.known(u), np.ndarray):
         return True  # Other processes hold parts of it.
+    u = u if domain is None else u[np.asarray(domain) > 0]
     with jax.ensure_compile_time_eval():
         low, high = map(np.max, potential.bounds)
     zeros, ones = np.count_nonzero(u == 0), np.count_nonzero(u == largest)
@@ -75,6 +78,7 @@ def warn_if_stuck(model: Model, u: Array) -> Bool:
 @jit_on_grid
 def _has_stuck_edge(model: Model, u: jax.Array) -> jax.Array:
     assert isinstance(model.bulk, Pointwise)
-    immobile, (low, high) = model.components.kinetics.relative_mobility(u) < 1e-9, model.bulk.span()
+    mobility, (low, high) = model.components.kinetics.relative_mobility(u), model.bulk.span()
+    immobile = masked(model.grid, mobility, 1) < 1e-9
     jump = largest_nearby(model.grid, jnp.where(immobile, u, -jnp.inf)) - u
     return (immobile & (jump > (high - low) / 2)).any()

@@ -36,6 +36,8 @@ class AllenCahn(PhaseField):
         operator: A `Symbol` or a `Kernel`, in the place of −Δ.
         noise: σ ≥ 0, where ξ is white in space and time. It needs `dt` and a `key`. The
             equilibrium is exp(−E/T), with T = σ²/(2M).
+        contact_angle: θ in radians, a number or a field: the angle, within the upper phase, at
+            which an interface at rest meets a Neumann wall or the edge of a domain.
 
     Examples:
         >>> js.AllenCahn(eps=0.1, potential=js.Logarithmic(theta=0.25)).potential
@@ -49,6 +51,7 @@ class AllenCahn(PhaseField):
     conserve: str | None = dataclasses.field(default=None, metadata={"text": True})
     operator: Operator | None = None
     noise: Number = dataclasses.field(default=0.0, metadata=ABSENT_AT_DEFAULT)
+    contact_angle: Number | None = None
 
     def __post_init__(self) -> None:
         assign(self, mobility=checks.as_scalar("mobility", self.mobility))
@@ -70,5 +73,14 @@ class AllenCahn(PhaseField):
     def _keeps_phases(self) -> bool:
         return self.conserve is None and self.operator is None and is_plain_zero(self.noise)
 
-    def _default_method(self, adaptive: bool) -> str:
-        return "Extrapolated" if adaptive else "Strang"
+    def _default_method(self, grid: Grid, adaptive: bool) -> str:
+        if not adaptive:
+            return "Strang"
+        return "Implicit" if self._suits_explicit_steps(grid) else "Extrapolated"
+
+    def _suits_explicit_steps(self, grid: Grid) -> bool:
+        """Splitting is dear on a sample, and has a low order beside wetted or fixed walls."""
+        is_one_sided = any(None in (x.low, x.high) for x in walls.dirichlet_axes(grid).values())
+        is_held = walls.has_values(grid) and (is_one_sided or grid.symmetry is not None)
+        is_sample = grid.domain is not None or self.contact_angle is not None
+        return is_sample or is_held

@@ -41,6 +41,8 @@ class CahnHilliard(PhaseField):
         operator: A `Symbol` or a `Kernel`, in the place of −Δ within μ.
         noise: σ ≥ 0, where each component of ξ is white in space and time. It needs `dt`, a `key`
             and a constant mobility. The equilibrium is exp(−E/T), with T = σ²/(2M).
+        contact_angle: θ in radians, a number or a field: the angle, within the upper phase, at
+            which an interface at rest meets a Neumann wall or the edge of a domain.
 
     Examples:
         >>> grid = js.Grid(64)
@@ -56,6 +58,7 @@ class CahnHilliard(PhaseField):
     source: Callable[..., ArrayLike] | None = None
     operator: Operator | None = None
     noise: Number = dataclasses.field(default=0.0, metadata=ABSENT_AT_DEFAULT)
+    contact_angle: Number | None = None
 
     def __post_init__(self) -> None:
         given = self.mobility

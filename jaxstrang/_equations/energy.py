@@ -71,6 +71,7 @@ def of_each_state(
     """A function of each of a stack of states, with NaN where the equation is not defined."""
 
     def checked(u: State) -> jax.Array:
+        u = model.entered(u)
         admitted = model.admits("u", jax.tree.map(checks.largest_magnitude, u))
         return nan_unless(valid & admitted, of(u), (model, u, more))
 

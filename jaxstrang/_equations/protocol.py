@@ -10,7 +10,8 @@ from jaxstrang._base import Bool, Number, PyTree, State, checks
 from jaxstrang._base.pytree import brief, is_absent
 from jaxstrang._base.settings import Parameters, by_name, in_range
 from jaxstrang._model.model import Model
-from jaxstrang._space.grid import Grid, as_field
+from jaxstrang._space.domain import check_domain
+from jaxstrang._space.grid import Grid, as_field, eagerly
 from jaxstrang._space.halo import coupled_axes
 
 
@@ -45,7 +46,7 @@ class Equation(Parameters, abc.ABC):
         """Whether a field that lies between the phases stays there."""
         return False
 
-    def _default_method(self, adaptive: bool) -> str:
+    def _default_method(self, grid: Grid, adaptive: bool) -> str:
         return "Implicit"
 
     def _suits_explicit_steps(self, grid: Grid) -> bool:
@@ -69,6 +70,10 @@ def discretise(equation: Equation, grid: Grid, dtype: np.dtype, forced: bool) ->
     valid, equation = in_range(equation), equation if forced else equation._unforced()
     for name, value in by_name("equation", equation).items() if dtype == np.float32 else ():
         checks.require_representable(name, value, dtype)
+    if grid.domain is not None:
+        valid &= check_domain(grid.domain)
+        with eagerly(grid):
+            grid = grid if grid.domain.dtype == dtype else checks.cast(grid, dtype)
     with np.errstate(all="ignore"):  # As in compiled code, what overflows becomes a failure.
         model, derived_ok = checks.cast(equation, dtype)._discretise(grid, dtype)
     return model, valid & derived_ok
@@ -79,9 +84,9 @@ def warn_if_doubtful(equation: Equation, model: Model, u: State, largest: PyTree
     return equation._warn_if_doubtful(model, u, largest)
 
 
-def default_method(equation: Equation, adaptive: bool) -> str:
+def default_method(equation: Equation, grid: Grid, adaptive: bool) -> str:
     """The name of the method that suits an equation."""
-    return equation._default_method(adaptive)
+    return equation._default_method(grid, adaptive)
 
 
 def suits_explicit_steps(equation: Equation, grid: Grid) -> bool:

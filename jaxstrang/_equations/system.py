@@ -21,8 +21,9 @@ from jaxstrang._model.kinetics import Relaxation, Transport
 from jaxstrang._model.model import Model
 from jaxstrang._space import walls
 from jaxstrang._space.axis import Boundary, boundary_per_axis
-from jaxstrang._space.grid import Grid, as_field, shaped_like
+from jaxstrang._space.grid import Grid, as_field, axes_of, shaped_like
 from jaxstrang._space.operators import Operator
+from jaxstrang._space.radius import check_symmetry
 from jaxstrang._tracing.clock import FunctionOfTime, trace_in_time
 from jaxstrang._tracing.functions import TracedFunction, as_partial, trace
 
@@ -93,6 +94,7 @@ class Field(Parameters):
                 f"The field {name!r} has boundary={own.boundary}, but the grid {grid.boundary}. "
                 "An axis is periodic for the grid and all its fields, or for none of them."
             )
+        check_symmetry(grid.symmetry, axes_of(own))
         if self.conserved:
             walls.refuse_dirichlet(own, f"The conserved field {name!r}")
         kinetics = (Transport if self.conserved else Relaxation)(own, self.mobility)
@@ -171,16 +173,16 @@ class System(Equation):
         like = {name: shaped_like(grid, x.stack + grid.shape, dtype) for name, x in parts.items()}
         density = None if self.density is None else _trace_density(self.density, like, grid)
         rates = None if self.rates is None else _trace_rates(self.rates, like, dtype)
-        model = Model(grid, parts, Density(density), np.ones((), dtype), rates=rates)
+        model = Model(grid, parts, Density.on(grid, density), np.ones((), dtype), rates=rates)
         return model, all_of(valid for _, valid in built.values())
 
     def _unforced(self) -> Self:
         return replaced(self, rates=None)
 
-    def _default_method(self, adaptive: bool) -> str:
+    def _default_method(self, grid: Grid, adaptive: bool) -> str:
         if any(field.conserved for field in self.fields.values()):
             return "Implicit"
-        return "ETDRK4" if adaptive else "Strang"
+        return ("ETDRK4" if grid.domain is None else "Implicit") if adaptive else "Strang"
 
     def _suits_explicit_steps(self, grid: Grid) -> bool:
         is_spectral, fields = grid.laplacian == "spectral", self.fields.values()

@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 
 FORMAT = 3  # A file has the lowest format whose readers would not mistake its settings.
 _SINCE_FORMAT_2 = {"conserve", "operator", "noise"}
-_SINCE_FORMAT_3 = re.compile(r"fields_\d+_(noise|operator)")
+_SINCE_FORMAT_3 = re.compile(r"fields_\d+_(noise|operator)|contact_angle|jaxstrang_domain")
+_DOMAIN_KEY, DOMAIN = "jaxstrang_domain", "domain"
 FORMAT_KEY = "jaxstrang_format"
 _CLASS_KEY = "jaxstrang_equation"
 VARIABLES_KEY = "field_variables"
@@ -40,6 +41,7 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
     """The solution as a dataset: u(t, x, y, z), the observations, and the settings as attributes.
 
     A `System` has one variable per field in the place of u, and a stack has its axis after t.
+    A grid's domain is the variable `domain`.
 
     Args:
         solution: One run, not a batch.
@@ -56,7 +58,8 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
     # `axis` is how readers such as ParaView know the time.
     coords: dict[str, Any] = {"t": ("t", np.asarray(solution.ts), {"axis": "T"})}
     coords |= dict(zip(axes, nodes(solution.grid), strict=True))
-    names, is_system = _variable_names(list(fields)), isinstance(solution.us, dict)
+    has_domain, is_system = solution.grid.domain is not None, isinstance(solution.us, dict)
+    names = _variable_names(list(fields), _RESERVED | ({DOMAIN} if has_domain else set()))
     attrs: dict[str, object] = {VARIABLES_KEY: json.dumps(names)} if is_system else {}
     variables: dict[str, Any] = {}
     for key, name in names.items():
@@ -70,10 +73,11 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
                 variables[name] = (axes, np.asarray(value))
             else:
                 attrs[name] = float(value)
+    if has_domain:
+        variables[DOMAIN], attrs[_DOMAIN_KEY] = (axes, np.asarray(solution.grid.domain)), 1
     attrs[_CLASS_KEY] = attrs.pop("equation")
     is_plain = attrs[_CLASS_KEY] == UNNAMED and not _SINCE_FORMAT_2 & set(attrs)
-    is_recent = isinstance(solution.method, RKC) or any(map(_SINCE_FORMAT_3.match, attrs))
-    attrs[FORMAT_KEY] = 3 if is_recent else 1 if is_plain else 2
+    attrs[FORMAT_KEY] = 3 if _needs_format_3(solution, attrs) else 1 if is_plain else 2
     attrs |= {"steps": int(solution.steps), "status": Status(int(solution.status)).name}
     attrs |= {"stopped": 1} if solution.stopped else {}
     if solution.observed_ts is not None:
@@ -84,6 +88,14 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
             own = (f"{name}_dim_{i}" for i in range(array.ndim - 1))
             variables[name] = (("observed_t", *own), array)
     return xarray.Dataset(variables, coords, attrs)
+
+
+def _needs_format_3(solution: Solution, attrs: dict[str, object]) -> bool:
+    walls = (str(x) for name, x in attrs.items() if name == "grid" or name.endswith("_boundary"))
+    is_one_sided = any(re.search(r'"(low|high)": null', text) for text in walls)
+    named = [*attrs, *settings.by_name("equation", solution.equation)]
+    is_recent = isinstance(solution.method, RKC) or any(map(_SINCE_FORMAT_3.fullmatch, named))
+    return is_recent or is_one_sided or solution.grid.symmetry is not None
 
 
 def fields_of(solution: Solution) -> dict[str, np.ndarray]:
@@ -115,6 +127,8 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
             raise ValueError(f"{u.name} has the axes {dict(u.sizes)}, not {wanted}")
     fields = {str(k): x.values for k, x in dataset.data_vars.items() if x.dims == axes[1:]}
     attrs = {name: x for name, x in fields.items() if name not in _SINCE_FORMAT_2} | attrs
+    if attrs[FORMAT_KEY] < 3:
+        attrs.pop("contact_angle", None)
     layout = json.loads(attrs.get("observed", "null"))
     arrays = {
         "ts": dataset["t"].values,
@@ -127,15 +141,17 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
         "t_reached": dataset["t"].dtype.type(attrs["t_reached"]),
     }
     made_by = {name: settings.rebuilt(name, attrs) for name in _SETTINGS}
+    if _DOMAIN_KEY in attrs:
+        made_by["grid"] = dataclasses.replace(grid, domain=fields[DOMAIN])
     return Solution(**jax.tree.map(_on_device, arrays), **made_by)
 
 
-def _variable_names(keys: list[str]) -> dict[str, str]:
+def _variable_names(keys: list[str], reserved: set[str]) -> dict[str, str]:
     """The variable of each field: its name, unless NetCDF would refuse, change or misread it."""
 
     def is_usable(key: str) -> bool:
         plain = re.fullmatch(r"[^\W_][\w .+-]{0,50}(?<! )", key) and "_dim_" not in key
-        return bool(plain) and unicodedata.is_normalized("NFC", key) and key not in _RESERVED
+        return bool(plain) and unicodedata.is_normalized("NFC", key) and key not in reserved
 
     spare = (name for i in itertools.count() if (name := f"field_{i}") not in keys)
     return {key: key if is_usable(key) else next(spare) for key in keys}

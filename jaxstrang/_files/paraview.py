@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from jaxstrang._files.dataset import fields_of
+from jaxstrang._files.dataset import DOMAIN, fields_of
 from jaxstrang._host.storage import replacing
 from jaxstrang._solver.solution import Solution
 from jaxstrang._space.grid import Grid, nodes
@@ -49,19 +49,21 @@ def write_collection(path: pathlib.Path, solution: Solution) -> None:
 
 
 def _arrays(solution: Solution) -> dict[str, np.ndarray]:
-    """The frames of each field, and of each member of a stack, by the name that is shown."""
+    """The frames of each field, each member of a stack and any domain, by its name in the file."""
     arrays: dict[str, np.ndarray] = {}
+    domain, frames_shape = solution.grid.domain, (len(solution.ts), *solution.grid.shape)
+    fixed = {} if domain is None else {DOMAIN: np.broadcast_to(domain, frames_shape)}
     for key, us in fields_of(solution).items():
         is_stack = us.ndim > solution.grid.ndim + 1
         members = {f"{key}_{i}": us[:, i] for i in range(us.shape[1])} if is_stack else {key: us}
         for name, frames in members.items():
-            if name in {*arrays, VALID_POINTS, GHOSTS} or not _XML_TEXT.fullmatch(name):
+            if name in {*arrays, *fixed, VALID_POINTS, GHOSTS} or not _XML_TEXT.fullmatch(name):
                 raise ValueError(
                     f"The field {key!r} cannot be the array {name!r} of a VTK file: that name is "
                     "taken, empty or not text that XML allows. Rename it, or save the run as .nc."
                 )
             arrays[name] = frames
-    return arrays
+    return arrays | fixed
 
 
 def _image(grid: Grid, arrays: dict[str, np.ndarray], ts: np.ndarray, index: int) -> Element:

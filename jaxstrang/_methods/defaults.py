@@ -27,7 +27,8 @@ def method_for(
     RKC takes many cheap steps, so it does not suit a bound of `few_steps`. It follows a forcing in
     time less well than the others. With one axis, compiling takes longer than the run.
     """
-    usual, model = _BY_NAME[default_method(equation, adaptive)], models.first
+    model = models.first
+    usual = _BY_NAME[default_method(equation, model.grid, adaptive)]
     may_be_explicit = adaptive and not few_steps and models.is_autonomous
     if not (may_be_explicit and suits_explicit_steps(equation, model.grid)):
         return usual

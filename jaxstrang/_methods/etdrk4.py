@@ -22,7 +22,7 @@ from jaxstrang._methods.protocol import (
 )
 from jaxstrang._model import limits
 from jaxstrang._model.linear import Linear, Workload
-from jaxstrang._model.model import Model
+from jaxstrang._model.model import Model, NotOffered
 from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._space.modes import Modes, scale_modes
 from jaxstrang._tracing.clock import Time
@@ -46,6 +46,8 @@ class ETDRK4(Method):
     """
 
     def _scheme(self, models: ModelOfTime) -> Scheme:
+        if models.first.grid.domain is not None:
+            raise NotOffered("ETDRK4 needs the modes of a whole box. With a domain, use Implicit.")
         return _ETDRK4(models)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxstrang._base import Array, Bool, PyTree, State, checks
+from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import Status, fail_unless, first_failure
 from jaxstrang._base.pytree import assign, member, pytree, select
 from jaxstrang._base.vectors import plus
@@ -79,6 +79,12 @@ class _Extrapolated(Scheme):
         (change, error), status = combine(u, now)
         return Attempt(self.models.first.confine(plus(u, change)), error, status, self.order - 1)
 
+    def allows(self, dt: Array) -> Bool:
+        return self.strang.allows(dt)
+
+    def longest_step(self) -> Number:
+        return self.strang.longest_step()
+
     def warn_if_doubtful(self, dt: Array | None) -> Bool:
         text = (
             f"Extrapolated is unlikely to reach order {self.order} with these walls: splitting "
@@ -131,7 +137,9 @@ class _Extrapolated(Scheme):
         # Where diffusion needs the transform, staying in the modes saves a third of them.
         nodal, modal = partial(combine_in, linear.nodes), partial(combine_in, linear.modes)
         short = linear.takes_stencil(member(flows, 0))  # The first, over dt/2, is the longest.
-        return modal if short is False else partial(lax.cond, short, nodal, modal)
+        if isinstance(short, bool):
+            return nodal if short else modal
+        return partial(lax.cond, short, nodal, modal)
 
     def _one_by_one(
         self, dt: jax.Array, sums: list[dict[int, float]], u: State, now: Moment

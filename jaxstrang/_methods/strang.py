@@ -92,27 +92,34 @@ class StrangScheme(Scheme):
         return Stepper(advance, lambda u: (u, jnp.array(False)), read)
 
     def allows(self, dt: Array) -> Bool:
+        longest = limits.for_series(self.models.samples)
+        complaint = "dt = {:g} is too large for a domain in this precision: at most {:.4g}."
+        ok = longest is None or checks.require(
+            ~checks.is_below(longest, dt), lambda: complaint.format(dt, longest), dt, longest
+        )
         if (rate := limits.prrk_rate(self.models.samples, self.reaction)) is None:
-            return True
+            return ok
         complaint = (
             "dt = {:g} is too large for PRRK, whose stages have a unique solution only for "
             f"dt < {{:.4g}}. {_ADVICE}"
         )
         unique = checks.cast(dt, rate.dtype) * rate < 1
-        return checks.require(unique, lambda: complaint.format(dt, 1 / rate), dt, rate)
+        return ok & checks.require(unique, lambda: complaint.format(dt, 1 / rate), dt, rate)
 
     def longest_step(self) -> Number:
         rate = limits.prrk_rate(self.models.samples, self.reaction)
-        return jnp.inf if rate is None else limits.for_prrk_theorems(rate)
+        longest = jnp.inf if rate is None else limits.for_prrk_theorems(rate)
+        series = limits.for_series(self.models.samples)
+        return longest if series is None else jnp.minimum(longest, series / 2)
 
     def warn_if_doubtful(self, dt: Array | None) -> Bool:
-        if dt is None or limits.prrk_rate(self.models.samples, self.reaction) is None:
+        if dt is None or (rate := limits.prrk_rate(self.models.samples, self.reaction)) is None:
             return True
         text = (
             "the largest step for which PRRK is proved to keep the bound and to dissipate the "
             f"modified energy. {_ADVICE}"
         )
-        longest = checks.known(self.longest_step())
+        longest = checks.known(limits.for_prrk_theorems(rate))
         # From three times as far the step fails, which says more.
         beyond = checks.is_below((1 + 1e-6) * longest, dt) & checks.is_below(dt, 3 * longest)
         detail = "dt = {:g} is beyond {:.4g}, {}"

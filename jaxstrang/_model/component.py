@@ -1,6 +1,6 @@
 """One field of a model, with its gradient energy, its kinetics and its noise."""
 
-import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,12 @@ from jaxstrang._model.kinetics import Kinetics, Multiplier, Transport, VariableT
 from jaxstrang._potentials.protocol import Bulk
 from jaxstrang._space import blocks, walls
 from jaxstrang._space.diffusion import Diffusion
-from jaxstrang._space.grid import Grid, in_cells, mean, white_noise
+from jaxstrang._space.grid import Grid, cell_volume, in_cells, masked, mean
+from jaxstrang._space.laplacian import filter_modes
 from jaxstrang._space.modes import Diagonal, Modes, scale_modes, to_modes
 from jaxstrang._space.operators import Operator, Symbol, ignores_walls, spectrum
+from jaxstrang._space.pockets import Pockets, pockets_of
+from jaxstrang._space.polynomials import interpolation_grid, preconditioner
 
 
 @pytree("stack")
@@ -30,8 +33,23 @@ class Component:
     grid: Grid  # In cell units, with the field's own walls.
     gradient: Gradient
     kinetics: Kinetics
-    noise: Parameter | None  # σ/√(cell volume), for lengths in cells.
+    noise: Parameter | None  # σ/√`cell_volume`, for lengths in cells.
     stack: tuple[int, ...]
+    pockets: Pockets | None = None  # Those of a sample, if each keeps its own mean.
+
+    def for_filter(self, degree: int) -> "Component":
+        """The component whose eigenvalues are where `filtered` needs a function of them."""
+        if self.grid.domain is None:
+            return self
+        grid = interpolation_grid(self.grid, degree)
+        gradient, kinetics = (replaced(x, grid=grid) for x in (self.gradient, self.kinetics))
+        return replaced(self, grid=grid, gradient=gradient, kinetics=kinetics)
+
+    def conserved_mean(self, u: jax.Array) -> jax.Array:
+        """The mean of each member over the region that conserves it, to broadcast against u."""
+        if self.pockets is not None:
+            return self.pockets.mean(self.grid, u)
+        return mean(self.grid, u).reshape(self.stack + (1,) * self.grid.ndim)
 
     def lifting(self) -> Number:
         """The harmonic field with the values of the walls. K and L act on u less this."""
@@ -70,13 +88,28 @@ class Component:
         force = kinetics.net_force(self.gradient, u, force)
         return to_modes(grid, dt * kinetics.mobility * force + extra)
 
-    def white_noise(self, keys: jax.Array) -> jax.Array:
-        """A standard normal at each node, from one key for each member of the stack."""
+    def resolvent(self, h: jax.Array, curvature: Number, damping: Number = 0.0) -> Modes:
+        """The eigenvalues of P⁻¹, where P = 1 + h (G (K + curvature) + damping)."""
+        stiffness = self.gradient.eigenvalues() + curvature
+        return 1 / (1 + h * self.kinetics.eigenvalues() * stiffness + h * damping)
 
-        def draw(key: jax.Array) -> jax.Array:
-            return white_noise(self.grid, key, self.gradient.kappa.dtype)
+    def preconditioner(self, resolvent: Modes) -> Callable[[jax.Array], jax.Array]:
+        """The operator with these eigenvalues; on a sample, one near it, and 1 outside.
 
-        return jax.vmap(draw)(keys) if self.stack else draw(keys.reshape(()))
+        There it is exact for each conserved mean, which the box's modes would mix.
+        """
+        grid, kinetics = self.grid, self.kinetics
+        if grid.domain is None:
+            return lambda v: filter_modes(grid, v, lambda _: resolvent)
+        near = preconditioner(grid, resolvent, 2 if isinstance(kinetics, Transport) else 1)
+
+        def apply(v: jax.Array) -> jax.Array:
+            if not kinetics.conserves:
+                return masked(grid, near(v), v)
+            rest = near(masked(grid, v - (level := self.conserved_mean(v))))
+            return masked(grid, rest - self.conserved_mean(rest) + resolvent.max() * level, v)
+
+        return apply
 
     def probe(self, random: np.random.Generator, alternating: bool) -> jax.Array:
         """A field of like sizes with random or alternating signs, as a product over the axes."""
@@ -91,18 +124,18 @@ class Component:
                 (-1) ** np.indices(sizes)[axis] if alternating else random.choice([-1, 1], sizes)
             )
             field *= (signs * random.uniform(0.7, 1, sizes)).astype(field.dtype)
-        return field
+        return masked(self.grid, field)
 
-    def mean_correction(self, bulk: Bulk, u: jax.Array, missing: jax.Array) -> jax.Array:
-        """A small change whose mean is `missing`, put where it takes u past none of its bounds."""
-        kinetics, frozen = self.kinetics, lax.stop_gradient(u)
+    def mean_correction(self, bulk: Bulk, u: jax.Array, change: jax.Array) -> jax.Array:
+        """A small change with the mean of `change`, put where it takes u past no bound."""
+        kinetics, frozen, missing = self.kinetics, lax.stop_gradient(u), self.conserved_mean(change)
         margin = bulk.margin(frozen)
         if isinstance(kinetics, Multiplier) and kinetics.zeros is not None:
             margin = jnp.maximum(kinetics.weight(frozen), 0)
         if margin is None:
-            return missing.reshape(self.stack + (1,) * self.grid.ndim)
-        capacity = jnp.maximum(mean(self.grid, margin), 2 * abs(lax.stop_gradient(missing)))
-        return margin * (missing * jnp.where(capacity > 0, 1 / capacity, 0))
+            return masked(self.grid, missing)
+        capacity = lax.stop_gradient(jnp.maximum(self.conserved_mean(margin), 2 * abs(missing)))
+        return masked(self.grid, margin * (missing * jnp.where(capacity > 0, 1 / capacity, 0)))
 
 
 def in_cell_units(
@@ -117,7 +150,7 @@ def in_cell_units(
     cells, unit = in_cells(grid)
     per_length = 1 / unit if isinstance(kinetics, Transport) else 1.0
     kinetics = replaced(kinetics, grid=cells, mobility=kinetics.mobility * per_length**2)
-    sigma = None if is_plain_zero(noise) else noise * math.prod(grid.spacing) ** -0.5 * per_length
+    sigma = None if is_plain_zero(noise) else noise * cell_volume(grid) ** -0.5 * per_length
     gradient: Gradient = Isotropic(cells, (kappa[0] / unit) * (kappa[1] / unit))
     valid: Bool = True
     if operator is not None:
@@ -125,7 +158,8 @@ def in_cell_units(
         if isinstance(operator, Symbol):
             valid &= ignores_walls(operator, grid, dtype)
         gradient = Nonlocal(cells, gradient.kappa, values * (kappa[0] * kappa[1]))
-    return Component(cells, gradient, kinetics, sigma, (count,) if count else ()), valid
+    pockets = pockets_of(cells, dtype) if isinstance(kinetics, Transport) else None
+    return Component(cells, gradient, kinetics, sigma, (count,) if count else (), pockets), valid
 
 
 def is_plain_zero(value: Number) -> bool:

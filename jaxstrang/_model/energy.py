@@ -5,30 +5,38 @@ import math
 import jax
 import numpy as np
 
-from jaxstrang._base import State
+from jaxstrang._base import Number, State
 from jaxstrang._base.vectors import minus, scaled, total
 from jaxstrang._model.component import Component
 from jaxstrang._model.model import Model
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space import walls
+from jaxstrang._space.grid import cell_volume, for_each_field
 
 
 def free_energy(model: Model, u: State) -> jax.Array:
     """The energy E(u), in the user's units."""
-
-    def gradient_energy(component: Component, field: jax.Array) -> jax.Array:
-        offset = field - component.lifting()
-        density = offset * component.gradient(offset) / 2
-        return density.sum(0) if component.stack else density
-
     terms = jax.tree.leaves(model.each(gradient_energy, u))
-    return integrate_energy(model, total(terms) + model.bulk.density(u))
+    return integrate_energy(model, total(terms) + model.density(u))
+
+
+def gradient_energy(component: Component, u: jax.Array) -> jax.Array:
+    """A density whose integral is a field's gradient energy, less that of its lifting."""
+    grid, offset = component.grid, u - component.lifting()
+
+    def of_walls(u: jax.Array) -> Number:
+        return walls.source(grid, u.dtype, 2) - u * walls.source(grid, u.dtype)
+
+    density = offset * component.gradient(offset)
+    if grid.domain is not None and walls.has_values(grid):
+        density += component.gradient.kappa * for_each_field(of_walls, grid, u)
+    return (density.sum(0) if component.stack else density) / 2
 
 
 def variational_derivative(model: Model, u: State) -> State:
     """The chemical potential μ = δE/δu = K u + ∂F/∂u, in the user's units."""
     linear = model.each(lambda x, field: x.gradient(field - x.lifting()), u)
-    return scaled(model.energy_unit, minus(linear, model.bulk.force(model.bulk.confine(u))))
+    return scaled(model.energy_unit, minus(linear, model.force(model.bulk.confine(u))))
 
 
 def integrate_energy(model: Model, density: jax.Array) -> jax.Array:
@@ -36,7 +44,7 @@ def integrate_energy(model: Model, density: jax.Array) -> jax.Array:
 
     It is NaN if the energy of the whole box underflows.
     """
-    dtype, volume = density.dtype, math.prod(high - low for low, high in model.grid.bounds)
+    dtype, volume = density.dtype, cell_volume(model.grid) * math.prod(model.grid.shape)
     for x in model.fields:
         squares = walls.mean_square_gradient_of_lifting(x.grid, dtype) * math.prod(x.stack)
         density += x.gradient.kappa / 2 * squares

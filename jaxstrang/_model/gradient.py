@@ -4,6 +4,7 @@ import jax
 
 from jaxstrang._base import Parameter
 from jaxstrang._base.pytree import pytree
+from jaxstrang._space import walls
 from jaxstrang._space.grid import Grid, for_each_field
 from jaxstrang._space.laplacian import filter_modes, laplacian
 from jaxstrang._space.modes import Modes, squared_wavenumbers
@@ -20,7 +21,8 @@ class Isotropic:
         return self.kappa * squared_wavenumbers(self.grid, self.kappa.dtype)
 
     def __call__(self, v: jax.Array) -> jax.Array:
-        return -self.kappa * for_each_field(lambda v: laplacian(self.grid, v), self.grid, v)
+        grid, source = self.grid, walls.source(self.grid, v.dtype)
+        return -self.kappa * for_each_field(lambda v: laplacian(grid, v) + source, grid, v)
 
 
 @pytree()

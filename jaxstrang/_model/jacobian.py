@@ -1,5 +1,6 @@
 """Estimates of the Jacobian J of a model's rate: how fast disturbances of a state decay or grow."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Number, PyTree, State
+from jaxstrang._base.pytree import replaced
 from jaxstrang._base.vectors import (
     combined,
     dots,
@@ -18,6 +20,7 @@ from jaxstrang._base.vectors import (
     size_of,
 )
 from jaxstrang._model.component import Component
+from jaxstrang._model.energy import variational_derivative
 from jaxstrang._model.gradient import Nonlocal
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.linear import Linear
@@ -26,8 +29,9 @@ from jaxstrang._model.rate import increment
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.checkpoint import stacked, written
 from jaxstrang._potentials.protocol import Pointwise
-from jaxstrang._space.laplacian import filter_modes
+from jaxstrang._space.grid import masked, weighted
 from jaxstrang._space.modes import largest_squared_wavenumber, scale_modes, squared_wavenumbers
+from jaxstrang._space.polynomials import filtered
 from jaxstrang._tracing.clock import Time
 
 _POWER_ITERATIONS, _KRYLOV_VECTORS = 5, 10
@@ -42,7 +46,7 @@ def responses(model: Model, t: Time, u: State, probe: State) -> list[tuple[State
         def terms(field: jax.Array) -> tuple[State, State]:
             v = jax.tree.unflatten(tree, [*fields[:j], field, *fields[j + 1 :]])
             rates = model.each(lambda _, x, r: 0 * x if r is None else r, u, model.rates_at(t, v))
-            return model.bulk.force(v), rates
+            return model.force(v), rates
 
         return jax.jvp(terms, (fields[j],), (-direction,))[1]
 
@@ -67,7 +71,7 @@ def nonlinear_damping(model: Model, t: Time, u: State) -> State:
             rate = _of_transport(model, x, u, curvature)
         else:
             if isinstance(kinetics, Multiplier):
-                force = model.bulk.force(u) + kinetics.force_on_mean(x.gradient, u)
+                force = model.force(u) + kinetics.force_on_mean(x.gradient, u)
                 slope = jax.jvp(kinetics.weight, (u,), (jnp.ones_like(u),))[1]
                 curvature -= kinetics.multiplier(u, force) * slope
             rate = kinetics.mobility * curvature
@@ -111,8 +115,10 @@ def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
 
     F″ < 0 within every interface, which is stable all the same. So −G F″ is far too high a bound.
     """
-    if isinstance(model.bulk, Pointwise):
+    if isinstance(model.bulk, Pointwise) and model.components.pockets is None:
         return _by_averaging(model.components, model.bulk, u)
+    if model.grid.domain is not None:
+        return _on_sample(model, t, u, dt)
 
     def bound(x: Component, whole: jax.Array, curvature: jax.Array, damping: PyTree) -> jax.Array:
         if not isinstance(x.gradient, Nonlocal):
@@ -157,10 +163,11 @@ def _by_averaging(component: Component, bulk: Pointwise, u: jax.Array) -> jax.Ar
     steepest = jnp.max(jnp.asarray(bulk.max_force_slope(), u.dtype))
     steepest = jnp.maximum(steepest, 1e-3 * bulk.curvature_scale())
     curvature = jnp.fmin(bulk.curvature(u), 2 * steepest)
-    gaussian = jnp.exp(-4.5 * abs(stiffness) / steepest)
-    gaussian = jnp.where(squared_wavenumbers(grid, u.dtype) > 0, gaussian, 1)
-    averaged = filter_modes(grid, curvature - 2 * steepest, lambda _: gaussian) + 2 * steepest
-    lowest = jnp.maximum(averaged.min(), curvature.min())
+    spectral = component.for_filter(32)
+    gaussian = jnp.exp(-4.5 * abs(spectral.gradient.eigenvalues()) / steepest)
+    gaussian = jnp.where(squared_wavenumbers(spectral.grid, u.dtype) > 0, gaussian, 1)
+    averaged = filtered(grid, gaussian, curvature - 2 * steepest) + 2 * steepest
+    lowest = jnp.maximum(*(masked(grid, x, jnp.inf).min() for x in (averaged, curvature)))
     return jnp.max(-component.kinetics.eigenvalues() * (stiffness + lowest))
 
 
@@ -169,32 +176,81 @@ def ritz_values(model: Model, t: Time, u: State, dt: jax.Array) -> tuple[jax.Arr
 
     The vectors span a Krylov space of P⁻¹J, where P is a semi-implicit step much longer than dt.
     """
-    linear, h = Linear(model), 32 * dt
-    # Only the part of P that depends on k is kept. The rest would favour one field over another.
-    curvatures = model.each(lambda x, c: c * int(x.kinetics.conserves), row_sums(model, t, u)[0])
-    resolvents = model.each(partial(_resolvent, h, damping=jnp.zeros_like(h)), curvatures)
-    at_nodes = linear.modes.leave
+    h = 32 * dt
+    precondition, weigh = _semi_implicit(model, t, u, h), partial(_weighted, model)
 
     def extend(carry: PyTree, k: jax.Array) -> PyTree:
-        basis, images, modes = carry
-        v = scaled(1 / size_of(v := at_nodes(jax.tree.map(scale_modes, resolvents, modes))), v)
+        basis, images, image = carry
+        v = scaled(1 / size_of(v := precondition(image)), v)
         for _ in range(2):  # Gram-Schmidt loses orthogonality the first time.
-            v = minus(v, combined(dots(basis, v), basis))
-        norm = jnp.sqrt(dots(stacked(v, 1), v)[0])
-        # A small system runs out of directions, and 0 then stands for the rest.
-        v = scaled(jnp.where(norm > 100 * jnp.finfo(dt.dtype).eps, 1 / norm, 0), v)
-        modes = _jacobian_times(model, t, u, h, linear.modes.enter(v), v)
-        image = stacked(at_nodes(modes), 1)
-        return (written(basis, stacked(v, 1), k), written(images, image, k), modes), None
+            v = minus(v, combined(dots(basis, weigh(v)), basis))
+        v = scaled(_inverse_root(dots(stacked(v, 1), weigh(v))[0]), v)
+        image = jax.jvp(lambda u: increment(model, t, u, h), (u,), (v,))[1]
+        basis, images = (written(x, stacked(y, 1), k) for x, y in ((basis, v), (images, image)))
+        return (basis, images, image), None
 
     none = stacked(jax.tree.map(jnp.zeros_like, u), _KRYLOV_VECTORS)
     slots = jnp.arange(_KRYLOV_VECTORS, dtype=jnp.int32)
-    basis, images, _ = lax.scan(extend, (none, none, model.disturbance), slots)[0]
-    projected, gram = (gram_matrix(x, images) for x in (basis, images))
+    basis, images, _ = lax.scan(extend, (none, none, model.probe()), slots)[0]
+    projected, gram = (gram_matrix(x, weigh(images)) for x in (basis, images))
     values, vectors = jnp.linalg.eig(jnp.nan_to_num(projected))
     mapped = jnp.matmul(gram.astype(vectors.dtype), vectors, precision="highest")
     squares = (vectors.conj() * mapped).real.sum(0)
     return values / h.astype(values.dtype), jnp.sqrt(abs(squares - abs(values) ** 2)) / h
+
+
+def _on_sample(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
+    """The largest Ritz value of J. A bound from F″ would see growth in every tiny, stable pocket.
+
+    For a gradient flow it is taken among vectors v = G w, in the scalar product ⟨·, G⁻¹ ·⟩. There
+    J is symmetric, and the value cannot exceed the largest eigenvalue.
+    """
+    if model.rates is not None:
+        values, residuals = ritz_values(model, t, u, dt)
+        return jnp.max(values.real, where=residuals < abs(values) / 4, initial=-1 / dt)
+    h = 32 * dt
+    precondition, weigh = _semi_implicit(model, t, u, h), partial(_weighted, model)
+    hessian = jax.linearize(partial(variational_derivative, replaced(model, energy_unit=1.0)), u)[1]
+
+    def mobility(x: Component, u: jax.Array, w: jax.Array) -> jax.Array:
+        kinetics = x.kinetics  # A weight on the multiplier would spoil the symmetry.
+        kinetics = replaced(kinetics, zeros=None) if isinstance(kinetics, Multiplier) else kinetics
+        return kinetics.increment(u, w, -h)
+
+    def extend(carry: PyTree, k: jax.Array) -> PyTree:
+        (ws, vs, _), w = carry, precondition(carry[2])
+        w = scaled(1 / size_of(w), w)
+        for _ in range(2):
+            w = minus(w, combined(dots(vs, weigh(w)), ws))
+        v = model.each(mobility, u, w)
+        w, v = scaled(_inverse_root(dots(stacked(v, 1), weigh(w))[0] / size) / size**0.5, (w, v))
+        ws, vs = (written(x, stacked(y, 1), k) for x, y in ((ws, w), (vs, v)))
+        return (ws, vs, image := hessian(v)), dots(vs, weigh(image))
+
+    size = size_of(model.each(mobility, u, model.probe()))
+    none = stacked(jax.tree.map(jnp.zeros_like, u), _POWER_ITERATIONS + 1)
+    slots = jnp.arange(_POWER_ITERATIONS + 1, dtype=jnp.int32)
+    rows = jnp.nan_to_num(lax.scan(extend, (none, none, model.probe()), slots)[1])
+    return -jnp.linalg.eigvalsh(rows, symmetrize_input=False)[0] / h
+
+
+def _semi_implicit(model: Model, t: Time, u: State, h: jax.Array) -> Callable[[State], State]:
+    """The part of P⁻¹ that depends on k. The rest would favour one field over another."""
+
+    def of_field(x: Component, curvature: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        return x.preconditioner(_resolvent(h, x, curvature * int(x.kinetics.conserves), 0 * h))
+
+    each = model.each(of_field, row_sums(model, t, u)[0])
+    return partial(model.each, lambda _, apply, v: apply(v), each)
+
+
+def _weighted(model: Model, v: State) -> State:
+    return jax.tree.map(partial(weighted, model.grid), v)
+
+
+def _inverse_root(square: jax.Array) -> jax.Array:
+    """The factor that normalises a vector. A small system runs out of them, and then it is 0."""
+    return jnp.where(square > (100 * jnp.finfo(square.dtype).eps) ** 2, lax.rsqrt(square), 0)
 
 
 def _jacobian_times(
@@ -210,8 +266,7 @@ def _resolvent(h: jax.Array, x: Component, curvature: jax.Array, damping: PyTree
     least = jnp.min(x.gradient.eigenvalues(), initial=0)  # It counts as a part of F″.
     # Doubled, for what the fields do to each other.
     curvature, damping = (2 * jnp.max(y, initial=0) for y in (curvature + least, damping))
-    stiffness = x.gradient.eigenvalues() - least + curvature
-    return 1 / (1 + h * x.kinetics.eigenvalues() * stiffness + h * damping)
+    return x.resolvent(h, curvature - least, damping)
 
 
 def _by_power_iteration(model: Model, t: Time, u: State, h: jax.Array) -> jax.Array:
@@ -227,7 +282,7 @@ def _by_power_iteration(model: Model, t: Time, u: State, h: jax.Array) -> jax.Ar
         modes = plus(carry[0], jax.tree.map(scale_modes, resolvents, carry[1]))
         return (modes, _jacobian_times(model, t, u, h, modes, at_nodes(modes))), None
 
-    def weighted(x: Component, modes: jax.Array) -> jax.Array:
+    def over_mobility(x: Component, modes: jax.Array) -> jax.Array:
         mobilities = x.kinetics.eigenvalues()
         return scale_modes(jnp.where(mobilities > 0, fastest / mobilities, 1), modes)
 
@@ -235,5 +290,6 @@ def _by_power_iteration(model: Model, t: Time, u: State, h: jax.Array) -> jax.Ar
     modes, change = lax.scan(advance, carry, length=_POWER_ITERATIONS)[0]
     fastest = jnp.stack([x.kinetics.eigenvalues().max() for x in model.fields]).max()
     vector = at_nodes(modes)
-    dual = scaled(size_of(vector) ** -2, at_nodes(model.each(weighted, modes)))
+    dual = _weighted(model, at_nodes(model.each(over_mobility, modes)))
+    dual = scaled(size_of(vector) ** -2, dual)
     return (dots(stacked(at_nodes(change), 1), dual) / dots(stacked(vector, 1), dual))[0] / h

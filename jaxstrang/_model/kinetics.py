@@ -12,7 +12,7 @@ from jaxstrang._base import Number, Parameter
 from jaxstrang._base.pytree import pytree
 from jaxstrang._model.gradient import Gradient, Isotropic
 from jaxstrang._space.flux import weighted_laplacian
-from jaxstrang._space.grid import Grid, for_each_field, mean
+from jaxstrang._space.grid import Grid, for_each_field, masked, mean
 from jaxstrang._space.laplacian import laplacian
 from jaxstrang._space.modes import Modes, largest_squared_wavenumber, squared_wavenumbers
 from jaxstrang._tracing.functions import TracedFunction, at_every_point
@@ -71,9 +71,9 @@ class Multiplier(Kinetics):
     def weight(self, u: jax.Array) -> jax.Array:
         """The weight w(u), whose largest value is 1."""
         if self.zeros is None:
-            return jnp.ones_like(u)
+            return masked(self.grid, jnp.ones_like(u))
         low, high = self.zeros
-        return (u - low) * (high - u) * (4 / (high - low) ** 2)
+        return masked(self.grid, (u - low) * (high - u) * (4 / (high - low) ** 2))
 
     def multiplier(self, u: jax.Array, change: jax.Array) -> jax.Array:
         """The λ for which `change` + λ w has no mean."""
@@ -117,7 +117,8 @@ class VariableTransport(Transport):
     largest: jax.Array  # and its largest value in those.
 
     def relative_mobility(self, u: jax.Array) -> jax.Array:
-        return mobility_at(self.function, u) * (1 / lax.stop_gradient(self.largest))
+        mobility = masked(self.grid, mobility_at(self.function, u))
+        return mobility * (1 / lax.stop_gradient(self.largest))
 
     def increment(self, u: jax.Array, mu: jax.Array, dt: jax.Array) -> jax.Array:
         divergence = weighted_laplacian(self.grid, self.relative_mobility(u), mu)

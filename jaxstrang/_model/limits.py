@@ -12,10 +12,11 @@ from jaxstrang._base import Array, Number, Parameter, PyTree, State, checks
 from jaxstrang._base.vectors import all_of, max_norm, mean_entry, minus, rms, scaled, size_of
 from jaxstrang._model.component import Component
 from jaxstrang._model.gradient import Nonlocal
-from jaxstrang._model.jacobian import growth_rate, nonlinear_damping, ritz_values
+from jaxstrang._model.jacobian import growth_rate, linear_radius, nonlinear_damping, ritz_values
 from jaxstrang._model.kinetics import Transport
 from jaxstrang._model.model import Model
 from jaxstrang._model.of_time import ModelOfTime
+from jaxstrang._numerics.series import STIFFEST
 from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._potentials.prrk import PRRK, reaction_for
 from jaxstrang._potentials.reaction import Reaction
@@ -245,6 +246,13 @@ def for_forcing_at_rest(
     return jnp.maximum(accurate, affordable)
 
 
+def error_norm(model: Model, error: State) -> jax.Array:
+    """The root mean square over the cells of the sample. The error is 0 in the others."""
+    if model.grid.domain is None:
+        return rms(error)
+    return rms(error) / rms(model.masked(jax.tree.map(jnp.ones_like, error)))
+
+
 def is_at_rest(u: State, end: State, error: State, tol: jax.Array) -> jax.Array:
     """Whether a step moved the state by less than tol, and showed next to no error."""
     return (rms(scaled(1 / tol, minus(end, u))) < 1) & (rms(scaled(1 / tol, error)) < 1e-3)
@@ -258,6 +266,16 @@ def prrk_rate(models: Sequence[Model], reaction: Reaction | None) -> Array | Non
     pairs: list[PyTree] = [(checks.known(x.components.kinetics.mobility), x.bulk) for x in models]
     rates = [(prrk.a * mobility * bulk.max_force_slope()).max() for mobility, bulk in pairs]
     return functools.reduce(checks.namespace(rates).fmax, rates)
+
+
+def for_series(models: Sequence[Model]) -> Array | None:
+    """On a sample, the longest step of diffusion that the round-off in its series allows."""
+    if models[0].grid.domain is None:
+        return None
+    radii = [checks.known(linear_radius(x)) for model in models for x in model.fields]
+    fastest = functools.reduce(checks.namespace(radii).fmax, radii)
+    with np.errstate(divide="ignore", over="ignore"):
+        return 0.99 * STIFFEST[fastest.dtype.name] / fastest
 
 
 def for_prrk_theorems(rate: Array) -> Array:

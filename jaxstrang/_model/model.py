@@ -15,9 +15,10 @@ from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.vectors import all_of
 from jaxstrang._model.component import Component
 from jaxstrang._model.kinetics import Multiplier
+from jaxstrang._model.wetting import Wetting
 from jaxstrang._potentials.protocol import Bulk, Pointwise
 from jaxstrang._space import walls
-from jaxstrang._space.grid import Grid, coordinates, mean
+from jaxstrang._space.grid import Grid, coordinates, eagerly, masked, mean
 from jaxstrang._space.modes import to_modes
 from jaxstrang._tracing.clock import FunctionOfTime, Time
 from jaxstrang._tracing.programs import with_quick_sums
@@ -32,7 +33,8 @@ class Model:
     """An equation on a grid. Methods see it as uₜ = L u + N(t, u), with L diagonal in the modes.
 
     Its lengths are counted in cells and its energies in `energy_unit`, so that SI values neither
-    overflow nor underflow. A `Pointwise` bulk, and a source, go with a state of one field.
+    overflow nor underflow. A `Pointwise` bulk, a source and wetting go with a state of one field.
+    Outside a sample, a state holds a constant, and every rate is 0.
     """
 
     grid: Grid  # In the user's units.
@@ -41,6 +43,7 @@ class Model:
     energy_unit: Parameter
     source: FunctionOfTime | None = None
     rates: FunctionOfTime | None = None
+    wetting: Wetting | None = None
     disturbance: PyTree = None  # Random modes, from which a power iteration starts.
 
     @property
@@ -57,20 +60,44 @@ class Model:
         stabiliser = self.bulk.stabiliser(self.energy_unit.dtype)
         return self.each(lambda x: x.linear(stabiliser))
 
+    def force(self, u: State, of_bulk: State = None) -> State:
+        """The force g = −∂F/∂u of the bulk and the walls. That `of_bulk` may be at hand."""
+        force = self.bulk.force(u) if of_bulk is None else of_bulk
+        return self.masked(force if self.wetting is None else force + self.wetting.force(u))
+
+    def density(self, u: State) -> jax.Array:
+        """The energy density F of the bulk and the walls."""
+        density = self.bulk.density(u)
+        return density if self.wetting is None else density + self.wetting.density(u)
+
+    def masked(self, u: State, outside: State = None) -> State:
+        """A state with the values of another outside the sample, or with 0."""
+        of_field = functools.partial(masked, self.grid)
+        return jax.tree.map(of_field, u, *[] if outside is None else [outside])
+
+    def entered(self, u: State) -> State:
+        """A user's state as the solver holds it. What is known stays so, for the checks."""
+        if self.grid.domain is None:
+            return u
+        with eagerly(self.grid):
+            return jax.tree.map(lambda x: masked(self.grid, x, self.bulk.outside_value()), u)
+
     def nonlinear_modes(self, t: Time, u: State, dt: jax.Array) -> PyTree:
         """The modes of dt·N(t, u). It is free of units, so its derivatives cannot underflow."""
-        stabiliser, terms = self.bulk.stabiliser(dt.dtype), (self.bulk.force(u), self.forcing(t, u))
+        stabiliser, terms = self.bulk.stabiliser(dt.dtype), (self.force(u), self.forcing(t, u))
         return self.each(lambda x, *fields: x.nonlinear_modes(stabiliser, dt, *fields), u, *terms)
 
     def source_at(self, t: Time) -> State | None:
         if self.source is None:
             return None
         position = coordinates(self.grid, dtype := t.origin.dtype)
-        return jnp.zeros_like(position[0]) + jnp.asarray(self.source(t, *position)).astype(dtype)
+        values = jnp.asarray(self.source(t, *position)).astype(dtype)
+        return self.masked(jnp.zeros_like(position[0]) + values)
 
     def rates_at(self, t: Time, u: State) -> State:
         """The value of rates(t, u), with None for a field that has none."""
-        given = {} if self.rates is None else _rates_at(self.rates, t, u)
+        given = {} if self.rates is None else _rates_at(self.rates, t, self.bulk.filled(u))
+        given = self.masked(given)
         return {name: given.get(name) for name in u} if given else self.each(lambda _: None)
 
     def forcing(self, t: Time, u: State) -> State:
@@ -111,15 +138,18 @@ class Model:
             return inside
         assert isinstance(self.bulk, Pointwise)
         # What was cut off goes back, in proportion to the distance from the edge that it left.
-        (low, high), lost = self.bulk.span(), mean(self.grid, u - inside)
-        distance = lax.stop_gradient(jnp.where(lost > 0, high - inside, inside - low))
-        weight = jnp.where(distance > 0, distance / mean(self.grid, distance), 0)
+        (low, high), mean_of = self.bulk.span(), self.components.conserved_mean
+        lost = mean_of(u - inside)
+        distance = self.masked(lax.stop_gradient(jnp.where(lost > 0, high - inside, inside - low)))
+        capacity = mean_of(distance)
+        weight = distance / jnp.where(capacity > 0, capacity, 1)
         return self.bulk.confine(inside + lost * weight)
 
     def respects_walls(self) -> bool:
         """Whether a solution, mirrored in each wall, is known to be a smooth solution too."""
-        if self.source is not None or self.bulk.varies_in_space():
-            return len(walls.periodic_axes(self.grid)) == self.grid.ndim
+        if self.source is not None or self.wetting is not None or self.bulk.varies_in_space():
+            is_periodic = len(walls.periodic_axes(self.grid)) == self.grid.ndim
+            return is_periodic and self.grid.domain is None
         held = (wall for x in self.fields for wall in walls.dirichlet_axes(x.grid).values())
         return all(self.bulk.has_odd_force and not (wall.low or wall.high) for wall in held)
 

@@ -8,16 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
+from jaxstrang._base.vectors import all_of
 from jaxstrang._model.component import Component
 from jaxstrang._model.jacobian import responses, row_sums
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.model import Model
 from jaxstrang._potentials.protocol import Pointwise
-from jaxstrang._space.grid import jit_on_grid
-from jaxstrang._space.laplacian import filter_modes
-from jaxstrang._space.modes import Modes, squared_wavenumbers
+from jaxstrang._space.grid import jit_on_grid, masked
+from jaxstrang._space.modes import Modes
+from jaxstrang._space.random_fields import divergence_of_noise, filtered_noise
 from jaxstrang._tracing.clock import Time
 from jaxstrang._tracing.doubts import doubt
+
+_DEGREE = 32  # Of the polynomial in Δ that shapes the noise on a sample.
 
 
 def noise_adder(
@@ -34,10 +37,8 @@ def noise_adder(
             return None
         if jnp.ndim(curvature):  # Each member of a stack has its own.
             return jax.vmap(partial(amplitudes, x))(curvature, damping)
-        decay = dt * x.kinetics.eigenvalues() * (x.gradient.eigenvalues() + curvature)
-        size = x.noise * jnp.sqrt(dt) * jnp.sqrt(variance_factor(decay + dt * damping))
-        k = jnp.sqrt(squared_wavenumbers(x.grid, dt.dtype))
-        return size * k if isinstance(x.kinetics, Transport) else size
+        decay = dt * (_decay_rates(x, curvature) + damping)
+        return x.noise * jnp.sqrt(dt) * jnp.sqrt(variance_factor(decay))
 
     constant = None
     if isinstance(model.bulk, Pointwise):  # Its least curvature is known without a state.
@@ -53,7 +54,9 @@ def noise_adder(
             if size is None:
                 return u
             own = jax.random.split(next(keys), x.stack) if x.stack else next(keys)
-            noise = filter_modes(x.grid, x.white_noise(own), lambda _: size)
+            kind = divergence_of_noise if isinstance(x.kinetics, Transport) else filtered_noise
+            draw = partial(kind, x.grid)
+            noise = jax.vmap(draw)(size, own) if x.stack else draw(size, own)
             if isinstance(x.kinetics, Multiplier):
                 noise = x.kinetics.project(u, noise)
             return u + noise
@@ -63,11 +66,33 @@ def noise_adder(
     return add_noise
 
 
-def warn_of_excess_variance(model: Model, t: Array, u: State, dt: Array) -> Bool:
-    """Warn if steps of dt give the phases of a transported field too much noise."""
-    if not any(map(_is_noisy_transport, model.fields)):
-        return True
+def warn_of_long_steps(model: Model, t: Array, u: State, dt: Array) -> Bool:
+    """Warn if steps of dt give a field's noise the wrong variance."""
     t, u, dt = checks.cast((t, u, dt), model.energy_unit.dtype)
+    noisy = [x for x in model.fields if x.noise is not None]
+    warned = [_warn_of_long_waves(x, dt) for x in noisy if x.grid.domain is not None]
+    if any(map(_is_noisy_transport, noisy)):
+        warned.append(_warn_of_excess_variance(model, t, u, dt))
+    return all_of([True, *warned])
+
+
+def _decay_rates(x: Component, curvature: Number) -> Modes:
+    """The eigenvalues of G (K + curvature); on a sample, its values at Chebyshev points in k²."""
+    x = x.for_filter(_DEGREE)
+    return x.kinetics.eigenvalues() * (x.gradient.eigenvalues() + curvature)
+
+
+def _warn_of_long_waves(x: Component, dt: Array) -> Bool:
+    text = (
+        "dt is too long for noise on this domain: waves of over 40 cells decay within a step, and "
+        "will get the wrong variance. Take a smaller dt."
+    )
+    with jax.ensure_compile_time_eval():
+        decays = dt * lax.stop_gradient(_decay_rates(x, 0.0)[1])
+    return doubt(checks.known(decays) > 1, text, text.format)
+
+
+def _warn_of_excess_variance(model: Model, t: Array, u: State, dt: Array) -> Bool:
     excess = _excess_variance(*lax.stop_gradient((model, Time(t, 0 * t), u, dt)))
     text = (
         "dt is too long for this conserved noise: within a phase, the variance will be {} that of "
@@ -120,7 +145,8 @@ def _lower_bounds(model: Model, t: Time, u: State) -> list[State]:
 
     def bound(term: int, i: int, signs: list[jax.Array], each: PyTree) -> jax.Array:
         row = [jax.tree.leaves(pair[term])[i] for pair in each]
-        return (row[i] * signs[i] - sum(abs(row[j]) for j in fields if j != i)).min(axes)
+        least = row[i] * signs[i] - sum(abs(row[j]) for j in fields if j != i)
+        return masked(model.grid, least, jnp.inf).min(axes)
 
     least = ([jnp.minimum(*(bound(k, i, *x) for x in found)) for i in fields] for k in (0, 1))
     return [jax.tree.unflatten(jax.tree.structure(u), map(jax.nn.relu, x)) for x in least]

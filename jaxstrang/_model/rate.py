@@ -8,7 +8,7 @@ from jaxstrang._base.pytree import everywhere
 from jaxstrang._model.component import Component
 from jaxstrang._model.linear import Linear
 from jaxstrang._model.model import Model
-from jaxstrang._space.modes import Modes, scale_modes
+from jaxstrang._space.modes import Modes
 from jaxstrang._tracing.clock import Time
 
 
@@ -21,24 +21,21 @@ def increment(model: Model, t: Time, u: State, dt: jax.Array, held: State = None
         return change if forcing is None else change + dt * forcing
 
     held = u if held is None else held
-    return model.each(of_field, u, held, model.bulk.force(u), model.forcing(t, u))
+    return model.each(of_field, u, held, model.force(u), model.forcing(t, u))
 
 
 def has_nan_terms(model: Model, t: Time, u: State) -> jax.Array:
     """Whether the force, the forcing or a mobility is NaN anywhere."""
     u = model.bulk.confine(u)
     mobilities = model.each(lambda x, field: x.kinetics.relative_mobility(field), u)
-    terms = model.bulk.force(u), model.forcing(t, u), mobilities
+    terms = model.force(u), model.forcing(t, u), mobilities
     return ~everywhere(jax.tree.map(lambda x: ~jnp.isnan(x), terms))
 
 
 def semi_implicit_change(model: Model, t: Time, u: State, dt: jax.Array) -> State:
-    """About the change in one step, (1 + dt |L|)⁻¹ dt (L u + N), which stiffness cannot inflate."""
+    """About the change in one step, (1 + dt |L|)⁻¹ dt uₜ, which stiffness cannot inflate."""
 
-    def of_field(eigenvalues: Modes, modes: Modes, nonlinear: Modes) -> Modes:
-        z = dt * eigenvalues
-        return scale_modes(1 / (1 + abs(z)), scale_modes(z, modes) + nonlinear)
+    def of_field(x: Component, eigenvalues: Modes, change: jax.Array) -> jax.Array:
+        return x.preconditioner(1 / (1 + dt * abs(eigenvalues)))(change)
 
-    linear = Linear(model)
-    terms = linear.modes.enter(linear.offset(u)), model.nonlinear_modes(t, u, dt)
-    return linear.modes.leave(jax.tree.map(of_field, linear.eigenvalues(), *terms))
+    return model.each(of_field, Linear(model).eigenvalues(), increment(model, t, u, dt))

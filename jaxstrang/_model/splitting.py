@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 from jaxstrang._base import Bool, PyTree, State, T
 from jaxstrang._base.pytree import replaced
 from jaxstrang._model.component import Component
-from jaxstrang._model.energy import integrate_energy
+from jaxstrang._model.energy import gradient_energy, integrate_energy
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.linear import Workload
 from jaxstrang._model.model import Model, NotOffered
@@ -22,11 +22,18 @@ from jaxstrang._numerics.runge_kutta import runge_kutta
 from jaxstrang._numerics.secant import secant
 from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._potentials.prrk import reaction_for
-from jaxstrang._potentials.reaction import ExactFlow, Reaction, ReactionMap, tolerance
+from jaxstrang._potentials.reaction import (
+    ExactFlow,
+    Reaction,
+    ReactionMap,
+    rise_of_modified_density,
+    tolerance,
+)
 from jaxstrang._potentials.table import BREAK_EVEN_POINTS, tabulated
-from jaxstrang._space import blocks
+from jaxstrang._space import blocks, walls
 from jaxstrang._space.grid import mean
-from jaxstrang._space.laplacian import filter_modes
+from jaxstrang._space.laplacian import filter_modes, laplacian
+from jaxstrang._space.polynomials import integrated_flow
 from jaxstrang._tracing.clock import Time
 
 _RUNGE_KUTTA_TOL = 1e-3  # A step long enough to reach this has a larger error from splitting.
@@ -74,12 +81,28 @@ def strang_energy(
     linear, spec = model.linear_part(), blocks.field_spec(model.grid.sharding)
     half, exponents = linear.flow(dt / 2, "fft"), dt * linear.eigenvalues()
 
+    def quadratic(u: jax.Array) -> jax.Array:
+        offset, grid, x = u - linear.lifting, linear.grid, model.components
+        if grid.domain is None:
+            diffused = filter_modes(grid, offset, lambda _: -jnp.expm1(exponents))
+            return offset * diffused / (2 * react.tau)
+        # The same with no lifting: the gradient energy, less τ/2 ⟨K u, φ₂(−τK) K u⟩.
+        bending = laplacian(grid, u) + walls.source(grid, u.dtype)
+        smoothed = integrated_flow(grid, 2, react.tau * x.gradient.kappa, bending)
+        return gradient_energy(x, u) - bending * smoothed / (2 * react.tau)
+
+    def modified_density(z: jax.Array) -> jax.Array:
+        if (wetting := model.wetting) is None:
+            return _on_blocks(model, ReactionMap.modified_density, react, z, spec)
+        # From the point that the walls take to the barrier, where the map is steepest.
+        start = wetting.flow(-react.tau / 2, wetting.middle + 0 * z)[0]
+        step = functools.partial(_pointwise, model, react)
+        rise = rise_of_modified_density(lambda v: step(v)[0], react.tau, start, z)
+        return model.density(start) + rise
+
     def energy(u: jax.Array) -> jax.Array:
-        offset = u - linear.lifting
-        diffused = filter_modes(linear.grid, offset, lambda _: -jnp.expm1(exponents))
-        half_step = model.confine(half(offset) + linear.lifting)
-        density = _on_blocks(model, ReactionMap.modified_density, react, half_step, spec)
-        value = integrate_energy(model, offset * diffused / (2 * react.tau) + density)
+        half_step = model.confine(half(u - linear.lifting) + linear.lifting)
+        value = integrate_energy(model, quadratic(u) + modified_density(half_step))
         return nan_unless((exponents <= 0).all(), value)  # The proof needs K ≥ 0.
 
     return energy
@@ -87,15 +110,27 @@ def strang_energy(
 
 def _react(model: Model, react: ReactionMap, u: State, t: Time, dt: jax.Array) -> _Outcome:
     """The reaction at each point, with half of the source on each side."""
-    sharding, source = model.grid.sharding, model.source_at(t + dt / 2)
+    source = model.source_at(t + dt / 2)
+    half = 0 if source is None else dt / 2 * source
+    v, ok = _pointwise(model, react, u + half)
+    return model.masked(v + half, u), ok
+
+
+def _pointwise(model: Model, react: ReactionMap, u: jax.Array) -> _Outcome:
+    """The bulk's reaction, with half of the walls' on each side."""
+    sharding = model.grid.sharding
 
     def of_block(react: ReactionMap, block: jax.Array) -> tuple[jax.Array, jax.Array]:
         block, succeeded = react(block)  # Devices iterate alone, and share only the outcome.
         return block, blocks.on_every_device(sharding, succeeded)
 
-    half = 0 if source is None else dt / 2 * source
-    u, ok = _on_blocks(model, of_block, react, u + half, (blocks.field_spec(sharding), P()))
-    return u + half, ok
+    def of_walls(u: jax.Array) -> _Outcome:
+        return (u, True) if model.wetting is None else model.wetting.flow(react.tau / 2, u)
+
+    u, before = of_walls(u)
+    u, ok = _on_blocks(model, of_block, react, u, (blocks.field_spec(sharding), P()))
+    u, after = of_walls(u)
+    return u, ok & before & after
 
 
 def _conserve(model: Model, react: ReactionMap, u: State, t: Time, dt: jax.Array) -> _Outcome:
@@ -117,7 +152,7 @@ def _conserve(model: Model, react: ReactionMap, u: State, t: Time, dt: jax.Array
 
     def step(x: jax.Array) -> _Outcome:
         v, ok = _react(model, react, multiplier_flow(u + half, x), t, dt)
-        return model.bulk.confine(multiplier_flow(v, x) + half), ok
+        return model.masked(model.bulk.confine(multiplier_flow(v, x) + half), u), ok
 
     def residual(x: jax.Array) -> jax.Array:
         # The last term gives a field with no interface a root, and is lost in any other.
@@ -127,9 +162,8 @@ def _conserve(model: Model, react: ReactionMap, u: State, t: Time, dt: jax.Array
     # The last of the mean is put back after the reaction, where it errs by τ times itself.
     tol = 1e-11 / jnp.maximum(react.tau * model.bulk.curvature_scale(), 1e-2)
     v, ok = step(secant(residual, jnp.zeros_like(dt), slope, (-1.0, 1.0), tol))
-    missing = mean(grid, target - v)
-    ok &= ~(abs(missing) > eps**0.5 * radius)
-    return v + component.mean_correction(model.bulk, v, missing), ok
+    ok &= ~(abs(mean(grid, target - v)) > eps**0.5 * radius)
+    return v + component.mean_correction(model.bulk, v, target - v), ok
 
 
 def _integrate(
@@ -146,7 +180,7 @@ def _nonlinear_part(model: Model, t: Time, u: State) -> State:
         rate = component.kinetics.mobility * force
         return rate if forcing is None else rate + forcing
 
-    return model.each(of_field, model.bulk.force(u), model.forcing(t, u))
+    return model.each(of_field, model.force(u), model.forcing(t, u))
 
 
 def _on_blocks(

@@ -50,7 +50,7 @@ class Stage:
             self.max_slope, self.shifts = _from_slopes(frozen.components, frozen.bulk, u, h)
         else:
             self.shifts = frozen.each(partial(_from_row_sums, h), *row_sums(frozen, t, u))
-        self.resolvents = model.each(self._resolvent, self.shifts)
+        self.resolvents = model.each(lambda x, s: x.resolvent(self.h, *s[:2]), self.shifts)
 
     def unrhs(self, u: State) -> State:
         """The variable z of a state."""
@@ -64,7 +64,8 @@ class Stage:
 
         def residual(z: State) -> State:
             u, force = model.bulk.from_unconstrained(z, self.max_slope)
-            return model.each(lambda _, of, *x: of(*x), of_each, u, force, model.rates_at(t, u))
+            terms = u, model.force(u, force), model.rates_at(t, u)
+            return model.each(lambda _, of, *x: of(*x), of_each, *terms)
 
         return residual
 
@@ -77,14 +78,10 @@ class Stage:
                 return 0
             # The iteration leaves a little of a conserved mean to restore.
             missing = r - u if forcing is None else (r - u) + self.h * forcing
-            return x.mean_correction(model.bulk, u, mean(x.grid, missing))
+            return x.mean_correction(model.bulk, u, missing)
 
         rest = model.each(restored, u, r, model.forcing(t, u))
         return plus(u, rest), plus(minus(u, r), rest)
-
-    def _resolvent(self, x: Component, shifts: _Shifts) -> jax.Array:
-        stiffness = x.gradient.eigenvalues() + shifts.curvature
-        return 1 / (1 + self.h * x.kinetics.eigenvalues() * stiffness + self.h * shifts.damping)
 
     def _of_field(
         self, x: Component, shifts: _Shifts, resolvent: jax.Array, r: jax.Array
@@ -95,10 +92,11 @@ class Stage:
         def precondition(resolvent: jax.Array, residual: jax.Array) -> jax.Array:
             return scale_modes(resolvent, to_modes(grid, residual))
 
-        if isinstance(kinetics, VariableTransport):
-            fixed = lax.stop_gradient(resolvent)
-            return lambda u, g, _: from_modes(
-                grid, precondition(fixed, (r - u) + x.increment(u, g, h))
+        if isinstance(kinetics, VariableTransport) or grid.domain is not None:
+            inverse = lax.stop_gradient(x).preconditioner(lax.stop_gradient(resolvent))
+            return lambda u, g, rates: (
+                shifts.under_relaxation
+                * inverse((r - u) + x.increment(u, g, h) + (0 if rates is None else h * rates))
             )
 
         # With G diagonal, K cancels: the result is P⁻¹(r + hG (g + c u) + h (rates + d u)) − u.

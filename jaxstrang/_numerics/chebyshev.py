@@ -8,7 +8,6 @@ polynomial, and z is the step times the mode's rate of growth. Stage j is u + bâ
 In this form round-off is relative to the step's motion, and that of a coefficient does not add up.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,11 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import PyTree, State
-from jaxstrang._base.quirks import for_custom_rule
 from jaxstrang._base.vectors import plus, scaled
-from jaxstrang._numerics.batching import batch_any
-from jaxstrang._numerics.checkpoint import checkpointed_while
-from jaxstrang._numerics.derivatives import sparse_jvp
+from jaxstrang._numerics.checkpoint import Loop, with_loop
 from jaxstrang._tracing.clock import Time
 
 Increment = Callable[[Time, State, jax.Array], State]  # dtÂ·f(t, u); a pytree, such as a `Partial`.
@@ -83,27 +79,11 @@ def chebyshev_step(
 
     The number of `stages` is even. Reverse mode takes memory by the root of `most_stages`.
     """
-    return _step(most_stages, *for_custom_rule((increment, u, first, t, dt, stages)))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _step(most_stages: int, *arguments: PyTree) -> tuple[State, State]:
-    def loop(unfinished: PyTree, body: PyTree, carry: PyTree) -> PyTree:
-        return lax.while_loop(lambda c: batch_any(unfinished(c)), body, carry)
-
-    return _recurrence(loop, *arguments)
-
-
-@functools.partial(_step.defjvp, symbolic_zeros=True)
-def _step_jvp(most_stages: int, primals: PyTree, tangents: PyTree) -> PyTree:
-    def loop(unfinished: PyTree, body: PyTree, carry: PyTree) -> PyTree:
-        return checkpointed_while(unfinished, lambda c: (body(c), []), carry, most_stages // 2)[0]
-
-    return sparse_jvp(functools.partial(_recurrence, loop), primals, tangents)
+    return with_loop(_recurrence, most_stages // 2, increment, u, first, t, dt, stages)
 
 
 def _recurrence(
-    loop: Callable[..., PyTree],
+    loop: Loop,
     increment: Increment,
     u: State,
     first: State,

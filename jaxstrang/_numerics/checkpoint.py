@@ -12,9 +12,12 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxstrang._base import Array, PyTree, T
 from jaxstrang._base.checks import is_float
+from jaxstrang._base.quirks import for_custom_rule
 from jaxstrang._numerics.batching import batch_any
+from jaxstrang._numerics.derivatives import sparse_jvp
 
 _Block = Callable[[PyTree], tuple[PyTree, list[PyTree]]]
+Loop = Callable[[Callable[[PyTree], jax.Array], Callable[[PyTree], PyTree], PyTree], PyTree]
 
 # Each level of nesting stores this many carries at most, and costs one more forward pass.
 _MAX_CHECKPOINTS = 128
@@ -112,3 +115,27 @@ def checkpointed_while(
         nested = repeated(nested, width**level, width, lambda carry: carry)
     size = width ** (depth - 1)
     return repeated(nested, size, -(-max_steps // size), callback)(carry)
+
+
+def with_loop(function: Callable[..., T], max_steps: int, *arguments: PyTree) -> T:
+    """`function(loop, *arguments)`, whose while loop is checkpointed only under differentiation.
+
+    The function may close over no array. The loop's body must leave a finished carry alone.
+    """
+    return _with_loop(function, max_steps, *for_custom_rule(arguments))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _with_loop(function: Callable[..., T], max_steps: int, *arguments: PyTree) -> T:
+    def loop(unfinished: PyTree, body: PyTree, carry: PyTree) -> PyTree:
+        return lax.while_loop(lambda c: batch_any(unfinished(c)), body, carry)
+
+    return function(loop, *arguments)
+
+
+@functools.partial(_with_loop.defjvp, symbolic_zeros=True)
+def _with_loop_jvp(function: PyTree, max_steps: int, primals: PyTree, tangents: PyTree) -> PyTree:
+    def loop(unfinished: PyTree, body: PyTree, carry: PyTree) -> PyTree:
+        return checkpointed_while(unfinished, lambda c: (body(c), []), carry, max_steps)[0]
+
+    return sparse_jvp(functools.partial(function, loop), primals, tangents)

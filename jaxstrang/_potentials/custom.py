@@ -12,6 +12,7 @@ from jaxstrang._base import Array, Bool, Number, PyTree, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._numerics.derivatives import sparse_jvp
+from jaxstrang._numerics.newton import newton
 from jaxstrang._potentials.integrated_flow import integrated_flow
 from jaxstrang._potentials.protocol import AsField, Pointwise, Potential, relative_width
 from jaxstrang._tracing.functions import as_partial, at_every_point, trace_pointwise
@@ -95,6 +96,24 @@ class _Custom(Pointwise):
     def interface_width(self) -> Number:
         return self._scale(2)
 
+    def wells(self) -> tuple[Number, Number]:
+        frozen = jax.lax.stop_gradient(self)
+        near, (low, high) = _scales(frozen)[3:], frozen.span()
+        inwards = np.array([1, -1], near.dtype)
+
+        # A well may lie beyond the bounds, or so near a pole that Newton would step over that.
+        def downhill(u: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+            direction = jnp.sign(frozen.force(u))
+            return u + step * jnp.where(jnp.isfinite(frozen.density(u)), direction, inwards), None
+
+        steps = (high - low) / 32 * (0.75 ** np.arange(100)).astype(near.dtype)
+        start, size = jax.lax.scan(downhill, near, steps)[0], high - low
+        tol = float(jnp.finfo(near.dtype).eps) ** 0.5  # It is relative, so y is put near 1.
+        lower, upper = newton(
+            lambda y: self.force(start + (y - 1) * size), 1 + 0 * near, 0.0, tol, 50
+        )
+        return start[0] + (lower - 1) * size, start[1] + (upper - 1) * size
+
     def probe(self) -> list[PyTree] | None:
         frozen = jax.lax.stop_gradient(self)
         leaves, points = jax.tree.leaves(frozen), frozen.across(2049, pad=1 / 8)
@@ -118,7 +137,7 @@ class _Custom(Pointwise):
 
 @bounded_jit
 def _scales(bulk: Pointwise) -> jax.Array:
-    """The largest g′ within the bounds, half the largest |g′|, and the width of an interface."""
+    """The largest g′ within the bounds, half the largest |g′|, an interface's width, and wells."""
     bulk = jax.lax.stop_gradient(bulk)
     u = bulk.across(257)
     density, slopes = bulk.potential.density(u), -bulk.curvature(u)
@@ -129,4 +148,5 @@ def _scales(bulk: Pointwise) -> jax.Array:
     wells = jnp.stack([jnp.nanargmin(jnp.where(side, density, jnp.inf)) for side in sides])
     width = relative_width(jnp.ptp(u[wells]), density[peak] - density[wells].mean())
     growth = jnp.maximum(slopes.max(), 1e-30)
-    return jnp.stack([growth, abs(slopes).max() / 2, jnp.where(peaks.any(), width, jnp.inf)])
+    sizes = jnp.stack([growth, abs(slopes).max() / 2, jnp.where(peaks.any(), width, jnp.inf)])
+    return jnp.append(sizes, jnp.where(peaks.any(), u[wells], jnp.nan))

@@ -76,6 +76,14 @@ class Bulk(abc.ABC):
         """The projection of u onto the domain of F."""
         return u
 
+    def outside_value(self) -> Number:
+        """What the solver's state holds outside a sample."""
+        return 0.0
+
+    def filled(self, u: State) -> State:
+        """The state as users' functions see it: admissible outside a sample too."""
+        return u
+
     def margin(self, u: jax.Array) -> jax.Array | None:
         """One to two times the distance from u to the edge of F's domain; None with no edge."""
         return None
@@ -155,6 +163,13 @@ class Pointwise(Bulk):
     def span(self) -> tuple[Number, Number]:
         """An interval that holds the potential's bounds, and has the same midpoint."""
         return self.potential.bounds
+
+    def wells(self) -> tuple[Number, Number]:
+        """The two minima of F. They are equal or NaN if it has only one."""
+        return self.potential.bounds
+
+    def outside_value(self) -> Number:
+        return jax.lax.stop_gradient(sum(self.span()) / 2)
 
     def across(self, count: int, dtype: np.dtype | None = None, pad: float = 0.0) -> jax.Array:
         """Equally spaced values of u over the `span`, and the fraction `pad` of it each side."""

@@ -1,13 +1,15 @@
 """The reaction: the flow of u′ = −F′(u), which acts on each point alone."""
 
 import abc
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxstrang._base import checks
+from jaxstrang._base import Arrays, checks
 from jaxstrang._base.pytree import assign, pytree
 from jaxstrang._base.settings import Setting
 from jaxstrang._numerics.derivatives import nan_unless
@@ -100,28 +102,40 @@ class ReactionMap:
         return self.bulk.has_closed_form and isinstance(self.reaction, ExactFlow)
 
 
+def rise_of_modified_density(
+    step: Callable[[jax.Array], jax.Array], tau: jax.Array, start: jax.Array, z: jax.Array
+) -> jax.Array:
+    """F̃(z) − F̃(start), where every point has a map S of its own, and so its own panels."""
+
+    def add_panel(total: jax.Array, ends: Arrays) -> tuple[jax.Array, None]:
+        return total + _over_panel(step, tau, *(start + end * (z - start) for end in ends)), None
+
+    mesh = _graded(64, 12).astype(z.dtype)
+    return lax.scan(jax.checkpoint(add_panel), 0 * z, (mesh[:-1], mesh[1:]))[0]
+
+
+def _over_panel(
+    step: Callable[[jax.Array], jax.Array], tau: jax.Array, start: jax.Array, stop: jax.Array
+) -> jax.Array:
+    """The integral of F̃′(z) = (z − S z)/τ, by Gauss's rule."""
+
+    def add_node(total: jax.Array, rule: np.ndarray) -> tuple[jax.Array, None]:
+        point = start + (stop - start) * rule[0]
+        return total + rule[1] * (point - step(point)), None
+
+    rules = np.stack([(_NODES + 1) / 2, _WEIGHTS / 2], axis=1).astype(stop.dtype)
+    return lax.scan(add_node, jnp.zeros_like(stop), rules)[0] * (stop - start) / tau
+
+
 def _by_quadrature(react: ReactionMap, z: jax.Array) -> jax.Array:
     """F̃(z), by composite Gauss quadrature of F̃′ on a graded mesh."""
-    bulk, tau = react.bulk, react.tau
-
-    def integral(start: jax.Array, stop: jax.Array) -> jax.Array:
-        def add_node(total: jax.Array, rule: np.ndarray) -> tuple[jax.Array, None]:
-            point = start + (stop - start) * rule[0]
-            return total + rule[1] * (point - react(point)[0]), None
-
-        rules = np.stack([(_NODES + 1) / 2, _WEIGHTS / 2], axis=1).astype(z.dtype)
-        return lax.scan(add_node, jnp.zeros_like(stop), rules)[0] * (stop - start) / tau
-
+    bulk, step = react.bulk, lambda v: react(v)[0]
+    integral = functools.partial(_over_panel, step, react.tau)
     low, high = bulk.span()
     centre = jnp.asarray((low + high) / 2, z.dtype)
     origin = bulk.density(centre)
     if bulk.varies_in_space():
-        # Every point has a map of its own, and so its own panels.
-        def add_panel(total: jax.Array, ends: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
-            return total + integral(ends[0] * z, ends[1] * z), None
-
-        mesh = _graded(64, 12).astype(z.dtype)
-        return lax.scan(jax.checkpoint(add_panel), origin + 0 * z, (mesh[:-1], mesh[1:]))[0]
+        return origin + rise_of_modified_density(step, react.tau, centre, z)
 
     mesh = _graded(4096, 30)
     radius = lax.stop_gradient(jnp.maximum(abs(z - centre).max(), (high - low) / 2))

@@ -13,6 +13,7 @@ from jax import lax
 from jaxstrang._base import Number, PyTree
 from jaxstrang._numerics.batching import batch_any
 from jaxstrang._numerics.derivatives import nudge, sparse_jvp
+from jaxstrang._numerics.series import chebyshev_series
 from jaxstrang._potentials.reaction import ReactionMap
 
 _NODES = 128  # The number of points in a table is a multiple of it.
@@ -67,12 +68,6 @@ def _coefficients(rows: jax.Array) -> jax.Array:
 
 
 def _series(coefficients: jax.Array, xi: jax.Array) -> jax.Array:
-    """Σ cₖ Tₖ(x) for each row, by Clenshaw's recurrence."""
-    x = xi[None]
-
-    def term(carry: PyTree, coefficient: jax.Array) -> PyTree:
-        return (coefficient[:, None] + 2 * x * carry[0] - carry[1], carry[0]), None
-
-    zero = jnp.zeros((len(coefficients), len(xi)), xi.dtype)
-    (first, second), _ = lax.scan(term, (zero, zero), coefficients.T, reverse=True)
-    return first - x * second
+    """Σ cₖ Tₖ(x) for each row."""
+    ones = jnp.ones((len(coefficients), len(xi)), xi.dtype)
+    return chebyshev_series(coefficients.T[..., None], lambda v: xi[None] * v, ones)

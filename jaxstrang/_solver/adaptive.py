@@ -82,7 +82,8 @@ class _AdaptiveController(Controller):
         length = limits.towards_stop(proposed, left)
         now, dt = self.moment(position.clock)._replace(step=health.steps), length.astype(self.dtype)
         trial = self.scheme.attempt(frozen := lax.stop_gradient(u), now, dt, tol)
-        ratio = jnp.where(trial.status == 0, rms(scaled(1 / tol, trial.error)), jnp.inf)
+        ratio = limits.error_norm(self.models.first, scaled(1 / tol, trial.error))
+        ratio = jnp.where(trial.status == 0, ratio, jnp.inf)
         ratio = jnp.fmin(ratio, jnp.inf)  # Not NaN.
         instability = self._instability(instability, frozen, trial.u, now.t, dt, ratio)
         trial = trial._replace(longest=jnp.fmin(trial.longest, instability.limit))

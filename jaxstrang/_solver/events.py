@@ -15,6 +15,7 @@ from jaxstrang._methods.protocol import Outcome
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.secant import secant
 from jaxstrang._solver.control import Controller, Position
+from jaxstrang._solver.problem import Problem
 from jaxstrang._tracing.clock import FunctionOfTime, Time, trace_in_time
 
 
@@ -48,9 +49,10 @@ class Event(NamedTuple):
 class EventController:
     """A controller that halts before the step in which the sign changes, and then finds where."""
 
-    def __init__(self, until: FunctionOfTime, inner: Controller, u: State) -> None:
-        self.until, self.inner, self.dtype = until, inner, dtype_of(u)
-        (carried, clock), self.first = inner.start, lax.stop_gradient(u)
+    def __init__(self, until: FunctionOfTime, inner: Controller, problem: Problem) -> None:
+        self.until, self.inner, self.problem = until, inner, problem
+        self.dtype = dtype_of(problem.u)
+        (carried, clock), self.first = inner.start, lax.stop_gradient(problem.u)
         value = self._value(inner.moment(clock).t, self.first, frozen=True)
         bracket = _Bracket(value, value, jnp.zeros_like(inner.elapsed(clock)), jnp.int32(-1))
         self.start = carried, (clock, bracket)
@@ -98,7 +100,8 @@ class EventController:
         return Event(happened, elapsed, u, bracket.stop, status)
 
     def _value(self, t: Time, u: State, *, frozen: bool = False) -> jax.Array:
-        until = lax.stop_gradient(self.until) if frozen else self.until
+        until, u = self.until, self.problem.shown(u)
+        until, u = lax.stop_gradient((until, u)) if frozen else (until, u)
         return jnp.asarray(until(t, u)).astype(self.dtype)
 
     def _crosses(

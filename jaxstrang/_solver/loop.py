@@ -148,8 +148,8 @@ class _Loop:
         self.slots = run.schedule.field_slots, run.schedule.observed_slots
         self.counts = run.schedule.field_count, run.schedule.observed_count
         steps = run.control.controller(run.problem, run.schedule, differentiable)
-        until, u = run.until, run.problem.u
-        self.controller = steps if until is None else EventController(until, steps, u)
+        until = run.until
+        self.controller = steps if until is None else EventController(until, steps, run.problem)
 
     def blank(self) -> _Values:
         shapes = self.run.observe.program.result if self.run.observe else None
@@ -168,7 +168,7 @@ class _Loop:
         status = fail_unless(position.health.status, (outcome == 0) | jnp.logical_not(due), outcome)
         status = fail_unless(status, is_finite(u), Status.BLOW_UP)
         ok, time = status == 0, self.times[stop]
-        u = nan_unless(ok, u, (self.problem, self.run.until))
+        u = self.problem.output(ok, u, self.run.until)
         observed = self.blank()[1]
         if (observe := self.run.observe) is not None:
             observed = lax.cond(
@@ -205,7 +205,7 @@ class _Loop:
         # If the search failed, the run is good only as far as its last step.
         found = event.happened | (status != position.health.status)
         time = jnp.where(found, self.times[0] + event.elapsed, position.health.time)
-        u = nan_unless(status == 0, event.u, (self.problem, self.run.until))
+        u = self.problem.output(status == 0, event.u, self.run.until)
         values = [u, observe and nan_unless(status == 0, observe(time.astype(dtype_of(u)), u))]
         before = jnp.sum(elapsed - elapsed[0] < event.elapsed, dtype=jnp.int32)
         late = jnp.where(event.happened, jnp.minimum(event.first_late, before), len(elapsed) - 1)

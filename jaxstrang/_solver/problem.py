@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Array, Bool, State, checks
+from jaxstrang._base import Array, Bool, PyTree, State, checks
 from jaxstrang._base.errors import Status, fail_unless
-from jaxstrang._base.pytree import dtype_of, pytree, replaced
+from jaxstrang._base.pytree import dtype_of, pytree, replaced, select
 from jaxstrang._base.vectors import all_of
 from jaxstrang._equations.protocol import as_state, discretise, warn_if_doubtful
 from jaxstrang._equations.varying import Scheduled, equation_at, model_of_time
 from jaxstrang._methods.defaults import method_for
 from jaxstrang._methods.noisy import Noisy
 from jaxstrang._methods.protocol import Method, Moment, Scheme, scheme_for
-from jaxstrang._model.noise import warn_of_excess_variance
+from jaxstrang._model.noise import warn_of_long_steps
 from jaxstrang._model.of_time import ModelOfTime
 from jaxstrang._model.rate import has_nan_terms
 from jaxstrang._numerics.batching import when
@@ -36,6 +36,16 @@ class Problem:
     u: State
     passed: dict[Status, Bool]
     keys: Keys | None
+    given: State = None  # On a sample, the start as it was given.
+
+    def shown(self, u: State) -> State:
+        """A state as users get it, with what they gave outside the sample."""
+        return self.models.first.masked(u, self.given)
+
+    def output(self, ok: Bool, u: State, inputs: PyTree) -> State:
+        """The state `shown` if `ok`, and otherwise NaN, as are its derivatives in any input."""
+        u = nan_unless(ok, u, (self, inputs))  # First, or a NaN outside would reach derivatives.
+        return u if self.given is None else select(ok, self.shown(u), u)
 
     def status(self) -> jax.Array:
         status = jnp.int32(Status.OK)
@@ -99,6 +109,7 @@ def checked_problem(
     models = model_of_time(equation, grid, [model for model, _ in checked])
     if method is None:
         method = method_for(ends[0], models, adaptive=dt is None, few_steps=few_steps)
+    given, u = None if grid.domain is None else checks.cast(u, dtype_of(u)), models.first.entered(u)
     scheme, largest = scheme_for(method, models), jax.tree.map(checks.largest_magnitude, u)
     passed = {
         Status.INVALID_PARAMETER: checked[0][1],
@@ -114,6 +125,6 @@ def checked_problem(
     keys = keys_for(key, times[0], dt) if models.has_noise else None
     if keys is not None and dt is not None:
         with once_each():
-            warned = [warn_of_excess_variance(x, times[0], u, dt) for x in models.samples]
+            warned = [warn_of_long_steps(x, times[0], u, dt) for x in models.samples]
             passed[Status.OK] &= all_of(warned)
-    return Problem(models, method, checks.cast(u, dtype_of(u)), passed, keys)
+    return Problem(models, method, checks.cast(u, dtype_of(u)), passed, keys, given)

@@ -11,7 +11,7 @@ from jaxstrang._model.limits import time_scale
 from jaxstrang._model.model import Model
 from jaxstrang._model.rate import semi_implicit_change
 from jaxstrang._solver.problem import Problem
-from jaxstrang._space.grid import Grid, jit_on_grid
+from jaxstrang._space.grid import Grid, jit_on_grid, masked
 from jaxstrang._tracing.clock import Time
 from jaxstrang._tracing.doubts import doubt
 
@@ -46,9 +46,12 @@ def warn_of_round_off(times: Array, dt: Array, problem: Problem) -> Bool:
 @jit_on_grid
 def _is_faint(grid: Grid, u: State, steps: jax.Array) -> State:
     """For each field, whether an ulp in each step would be visible beside its range."""
-    return jax.tree.map(
-        lambda x: (jnp.ptp(x) > 0) & (steps * _EPS * abs(x).max() > 2 * _VISIBLE * jnp.ptp(x)), u
-    )
+
+    def of_field(x: jax.Array) -> jax.Array:
+        width = masked(grid, x, -jnp.inf).max() - masked(grid, x, jnp.inf).min()
+        return (width > 0) & (steps * _EPS * abs(masked(grid, x)).max() > 2 * _VISIBLE * width)
+
+    return jax.tree.map(of_field, u)
 
 
 @jit_on_grid

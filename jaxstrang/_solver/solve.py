@@ -154,7 +154,7 @@ def solve(
     if not checks.is_traced(health) and (failure := describe_failure(solution)):
         warn(f"{failure} Its later fields are NaN.")
     if problem.keys is not None:
-        warn_of_repeats(problem.keys, problem.u, solution.final, health.steps)
+        warn_of_repeats(problem.keys, problem.shown(problem.u), solution.final, health.steps)
     return solution
 
 

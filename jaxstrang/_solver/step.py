@@ -10,7 +10,6 @@ from jaxstrang._base.pytree import dtype_of, is_finite
 from jaxstrang._equations.varying import Scheduled
 from jaxstrang._methods.protocol import Method
 from jaxstrang._model.linear import Workload
-from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._solver.noise import warn_of_repeats
 from jaxstrang._solver.problem import Problem, checked_problem
 from jaxstrang._space.grid import Grid, jit_on_grid
@@ -58,7 +57,7 @@ def step(
     problem = problem.with_warning(warn_of_late_clock(problem.models, start.origin, dt))
     end = _step(problem, start, checks.cast(dt, dtype))
     if problem.keys is not None:
-        warn_of_repeats(problem.keys, problem.u, end, 1)
+        warn_of_repeats(problem.keys, problem.shown(problem.u), end, 1)
         if is_first and checks.is_traced(u) and not checks.is_traced(key):
             warn(
                 "With one key and no t, every step of a loop gets the same noise. Give each its t."
@@ -71,4 +70,4 @@ def _step(problem: Problem, t: Time, dt: jax.Array) -> State:
     now = problem.moment(t, jnp.int32(0))
     u, status = problem.scheme().step(problem.u, now, dt, Workload.ONE_STEP)
     ok = (problem.status() == 0) & (status == 0) & is_finite(u)
-    return nan_unless(ok, u, (problem, t, dt))
+    return problem.output(ok, u, (t, dt))

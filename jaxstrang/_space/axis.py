@@ -1,7 +1,7 @@
 """The axes of a grid, with one class for each kind of boundary.
 
-An axis owns its nodes, the volume of its cells, the eigenbasis of its Laplacian, and the way in
-which a field continues past its ends. No other module compares the names of boundaries.
+An axis owns its nodes, the volumes and faces of its cells, the eigenbasis of its Laplacian, and the
+way in which a field continues past its ends. No other module compares the names of boundaries.
 """
 
 import abc
@@ -24,8 +24,8 @@ class Dirichlet(Setting):
     """Walls on which u is fixed.
 
     Args:
-        low: u on the wall at the axis's lower bound.
-        high: u on the wall at its upper bound.
+        low: u on the wall at the axis's lower bound; or None, if nothing crosses that wall.
+        high: The same for the wall at its upper bound.
 
     Examples:
         >>> grid = js.Grid(4, bounds=(0, 1), boundary=js.Dirichlet(1, -1))
@@ -33,15 +33,18 @@ class Dirichlet(Setting):
         [0.125, 0.375, 0.625, 0.875]
     """
 
-    low: float
-    high: float
+    low: float | None
+    high: float | None
 
     def __post_init__(self) -> None:
         if checks.is_traced(self.low, self.high):
             raise ValueError("The values of Dirichlet cannot be traced, as a grid is static.")
-        ends = {end: checks.as_real(end, getattr(self, end)) for end in ("low", "high")}
-        if any(value.ndim or not np.isfinite(value) for value in ends.values()):
-            raise ValueError(f"Dirichlet takes two finite numbers, got {self.low} and {self.high}.")
+        ends = {end: checks.as_real(end, x) for end, x in vars(self).items() if x is not None}
+        if not ends or any(value.ndim or not np.isfinite(value) for value in ends.values()):
+            raise ValueError(
+                f"Dirichlet takes two finite numbers, or one and None, got {self.low} and "
+                f"{self.high}."
+            )
         assign(self, **{end: float(value) for end, value in ends.items()})
 
 
@@ -60,7 +63,10 @@ class Axis(abc.ABC):
     boundary: Boundary
     node_offset: ClassVar[float]  # From `low` to the first node, in cells.
     no_flux_boundary: ClassVar[Boundary]  # The one with the same nodes that nothing crosses.
-    derivative_boundary: ClassVar[Boundary]  # The one that ∂u/∂x satisfies.
+
+    def derivative_boundary(self) -> Boundary:
+        """The boundary that ∂u/∂x satisfies."""
+        return self.boundary
 
     @abc.abstractmethod
     def angles(self) -> np.ndarray:
@@ -76,8 +82,16 @@ class Axis(abc.ABC):
         return self.low + self.spacing * (np.arange(self.size) + self.node_offset)
 
     def cell_volume(self) -> float:
-        """This axis's factor in the volume of a cell."""
+        """This axis's factor in the volume of its largest cell."""
         return self.spacing
+
+    def volumes(self) -> np.ndarray:
+        """The volume of each cell, over that of the largest."""
+        return np.ones(self.size)
+
+    def areas(self) -> np.ndarray:
+        """The area of each of the size + 1 faces, times the spacing, in the same unit."""
+        return np.ones(self.size + 1)
 
     def one_period(self, u: jax.Array) -> jax.Array:
         """One period of the periodic extension of a field that is whole along this axis."""
@@ -94,7 +108,7 @@ class PeriodicAxis(Axis):
 
     halved: bool = False  # Whether it is the axis of the real FFT, which keeps only k ≥ 0.
     node_offset = 0.0
-    no_flux_boundary = derivative_boundary = "periodic"
+    no_flux_boundary = "periodic"
 
     def angles(self) -> np.ndarray:
         return 2 * np.pi * (np.fft.rfftfreq if self.halved else np.fft.fftfreq)(self.size)
@@ -103,29 +117,50 @@ class PeriodicAxis(Axis):
 class WalledAxis(Axis):
     """An axis with a wall at each end, half a cell beyond the outermost node."""
 
-    mirror_sign: ClassVar[int]  # 1 if a field is even about the walls, −1 if it is odd.
     node_offset = 0.5
     no_flux_boundary = "neumann"
 
-    def mirrored(self, u: jax.Array) -> jax.Array:
-        """The ghost cells beyond a wall, from the cells `u` that lie before it."""
-        return self.mirror_sign * jnp.flip(u, self.index)
+    def wall_values(self) -> tuple[float | None, float | None]:
+        """u on the lower and the upper wall, or None for one that nothing crosses."""
+        walls = self.boundary
+        return (walls.low, walls.high) if isinstance(walls, Dirichlet) else (None, None)
+
+    def mirror_signs(self) -> tuple[int, ...]:
+        """For each wall, 1 if a field is even about it, and −1 if it is odd."""
+        return tuple(1 if value is None else -1 for value in self.wall_values())
+
+    def derivative_boundary(self) -> Boundary:
+        low, high = (0 if value is None else None for value in self.wall_values())
+        return "neumann" if low is high is None else Dirichlet(low, high)
+
+    def harmonic(self) -> tuple[np.ndarray, float]:
+        """The solution of Δs = 0 with the walls' values, and the root mean square of its slope.
+
+        The same flux crosses each face, whose resistance is the distance over the area.
+        """
+        low, high = self.wall_values()
+        if low is None or high is None:
+            return np.full(self.size, low or high or 0.0), 0.0
+        resistances = np.r_[0.5, np.ones(self.size - 1), 0.5] / self.areas()
+        slope = (high - low) / self.spacing / (resistances.sum() * self.volumes().sum()) ** 0.5
+        return low + (high - low) * resistances.cumsum()[:-1] / resistances.sum(), float(slope)
+
+    def mirrored(self, u: jax.Array, end: int) -> jax.Array:
+        """The ghost cells beyond the wall at end 0 or 1, from the cells `u` that lie before it."""
+        return self.mirror_signs()[end] * jnp.flip(u, self.index)
 
     def one_period(self, u: jax.Array) -> jax.Array:
-        return jnp.concatenate([u, self.mirrored(u)], self.index)
+        return jnp.concatenate([u, self.mirrored(u, 1)], self.index)
 
     def to_modes(self, u: jax.Array) -> jax.Array:
-        return _along(_dct, u, self.index)
+        return along_axis(_dct, u, self.index)
 
     def from_modes(self, modes: jax.Array) -> jax.Array:
-        return _along(_inverse_dct, modes, self.index)
+        return along_axis(_inverse_dct, modes, self.index)
 
 
 class NeumannAxis(WalledAxis):
     """An axis with ∂u/∂x = 0 on its walls. Its modes are cosines, with kh = 0, π/n, …, π − π/n."""
-
-    mirror_sign = 1
-    derivative_boundary = Dirichlet(0, 0)
 
     def angles(self) -> np.ndarray:
         return np.pi / self.size * np.arange(self.size)
@@ -136,10 +171,6 @@ class DirichletAxis(WalledAxis):
 
     The sine transform of uⱼ, in that order, is the cosine transform of (−1)ʲ uⱼ.
     """
-
-    boundary: Dirichlet
-    mirror_sign = -1
-    derivative_boundary = "neumann"
 
     def angles(self) -> np.ndarray:
         return np.pi / self.size * np.arange(self.size, 0, -1)
@@ -154,11 +185,36 @@ class DirichletAxis(WalledAxis):
         return u * self.along((-1) ** np.arange(self.size)).astype(u.dtype)
 
 
+class OneSidedAxis(WalledAxis):
+    """An axis with u fixed on one wall. Its modes are quarter waves, with kh = π/2n, 3π/2n, ….
+
+    With its image in that wall, a field has only the odd cosines of an axis twice as long.
+    """
+
+    def angles(self) -> np.ndarray:
+        return np.pi / self.size * (np.arange(self.size) + 0.5)
+
+    def one_period(self, u: jax.Array) -> jax.Array:
+        return jnp.concatenate([half := super().one_period(u), -half], self.index)
+
+    def to_modes(self, u: jax.Array) -> jax.Array:
+        return lax.slice_in_dim(super().to_modes(self._doubled(u)), 1, None, 2, self.index)
+
+    def from_modes(self, modes: jax.Array) -> jax.Array:
+        gaps = [(1, 0, 1) if i == self.index else (0, 0, 0) for i in range(modes.ndim)]
+        doubled = super().from_modes(lax.pad(modes, np.zeros((), modes.dtype), gaps))
+        return jnp.split(doubled, 2, self.index)[self.mirror_signs()[0] < 0]
+
+    def _doubled(self, u: jax.Array) -> jax.Array:
+        parts = [u, -jnp.flip(u, self.index)]
+        return jnp.concatenate(parts[:: self.mirror_signs()[0]], self.index)
+
+
 def axis_class(boundary: object) -> type[Axis]:
     """The class of an axis with the boundary that a user gave."""
     named: dict[str, type[Axis]] = {"periodic": PeriodicAxis, "neumann": NeumannAxis}
     if isinstance(boundary, Dirichlet):
-        return DirichletAxis
+        return OneSidedAxis if None in (boundary.low, boundary.high) else DirichletAxis
     if isinstance(boundary, str) and boundary in named:
         return named[boundary]
     raise ValueError(
@@ -195,10 +251,10 @@ def inverse_transform(axes: Sequence[Axis], u: jax.Array) -> jax.Array:
     return u
 
 
-def _along(function: Callable[[jax.Array], jax.Array], u: jax.Array, index: int) -> jax.Array:
+def along_axis(function: Callable[[jax.Array], jax.Array], u: jax.Array, index: int) -> jax.Array:
     """Apply a real transform of the last axis to another axis."""
     if jnp.iscomplexobj(u):
-        return lax.complex(*(_along(function, part, index) for part in (u.real, u.imag)))
+        return lax.complex(*(along_axis(function, part, index) for part in (u.real, u.imag)))
     return jnp.moveaxis(function(jnp.moveaxis(u, index, -1)), -1, index)
 
 

@@ -1,4 +1,4 @@
-"""The heat flow exp(DtΔ), by stencil or by transform."""
+"""The heat flow exp(DtΔ), by stencil or by transform; on a sample, by a series."""
 
 import functools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxstrang._base import Array, Arrays, Bool, Number, PyTree
+from jaxstrang._base import Array, Bool, Number, PyTree
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.quirks import FFT_IS_THREADED
@@ -19,15 +19,18 @@ from jaxstrang._numerics.batching import batch_max
 from jaxstrang._numerics.checkpoint import saved_for_reverse
 from jaxstrang._numerics.derivatives import self_adjoint
 from jaxstrang._space import blocks, halo, stencil, walls
-from jaxstrang._space.grid import Grid, for_each_field
-from jaxstrang._space.laplacian import laplacian
-from jaxstrang._space.modes import Modes, eigenvalues, from_modes, scale_modes, to_modes
+from jaxstrang._space.grid import Grid, for_each_field, has_constant_cells, is_plain_box, weighted
+from jaxstrang._space.laplacian import laplacian, symmetric
+from jaxstrang._space.modes import ModeFlow, Modes, eigenvalues, from_modes, scale_modes, to_modes
+from jaxstrang._space.polynomials import integrated_flow
 
 CHOICES = ("auto", "fft", "stencil")
 
 
 def check_choice(choice: str, grid: Grid) -> None:
-    """Refuse a stencil for the spectral Laplacian, which has none."""
+    """Refuse a way to diffuse that the grid lacks."""
+    if choice != "auto" and not is_plain_box(grid):
+        raise ValueError(f'With a domain or symmetry, diffusion must be "auto", got {choice!r}.')
     if choice == "stencil" and grid.laplacian == "spectral":
         raise ValueError(
             'diffusion="stencil" needs laplacian="finite_difference": the spectral Laplacian has '
@@ -45,8 +48,12 @@ class Diffusion:
         """The eigenvalue −Dk² on each of the grid's modes."""
         return self.diffusivity * total(eigenvalues(self.grid, self.diffusivity.dtype))
 
-    def flow(self, dt: jax.Array, choice: str) -> "HeatFlow":
+    def flow(self, dt: jax.Array, choice: str) -> "HeatFlow | SeriesFlow | ModeFlow":
         """The flow over dt. It stores its stencil's weights, which are costly on a small grid."""
+        if self.grid.domain is not None:
+            return SeriesFlow(self.grid, self.diffusivity * dt)
+        if self.grid.symmetry:
+            return ModeFlow(self.grid, jnp.exp(dt * self.eigenvalues()))
         time, widths = self.diffusivity * dt, tuple(_widths(self.grid, dt.dtype, choice))
         weights = stencil.kernel(_mesh_ratios(self.grid, time), widths[-1]) if widths else None
         return HeatFlow(self.grid, time, widths, weights)
@@ -105,6 +112,35 @@ class HeatFlow:
         return batch_max(jnp.sum(ratio > limits, dtype=jnp.int32))
 
 
+@pytree()
+class SeriesFlow:
+    """The flow exp(DtΔ) on a sample, as u + Dt φ₁(DtΔ) Δu. That form keeps a constant exactly."""
+
+    grid: Grid
+    diffusion_time: jax.Array
+
+    @bounded_jit
+    def __call__(self, u: jax.Array) -> jax.Array:
+        grid, time = self.grid, self.diffusion_time
+
+        def change(time: jax.Array, u: jax.Array) -> jax.Array:
+            return integrated_flow(grid, 1, time, laplacian(grid, u) + walls.source(grid, u.dtype))
+
+        def of_field(u: jax.Array) -> jax.Array:
+            if walls.has_values(grid) or not has_constant_cells(grid):
+                return u + change(time, u)
+            # Derivatives need not pass through the series, which is several times faster.
+            frozen = lax.stop_gradient(time)
+            u = saved_for_reverse(u + symmetric(grid, functools.partial(change, frozen), u))
+            v = weighted(grid, u, 0.5)
+            return u + weighted(grid, _infinitesimal_flow(grid, time - frozen, v) - v, -0.5)
+
+        return for_each_field(of_field, grid, u)
+
+    def takes_stencil(self) -> bool:
+        return True
+
+
 def _mesh_ratios(grid: Grid, diffusion_time: jax.Array) -> jax.Array:
     """r = Dt/h² along each coupled axis."""
     inverse_squares = [grid.spacing[axis] ** -2 for axis in halo.coupled_axes(grid)]
@@ -146,6 +182,7 @@ def _has_large_factor(size: int) -> bool:
 def _infinitesimal_flow(grid: Grid, zero: jax.Array, u: jax.Array) -> jax.Array:
     """exp(zero·Δ) u, which costs nothing and carries the derivatives in `zero`, of every order.
 
+    On a sample u is a field times √V, for which Δ is symmetric.
     It is written as a linear solve because JAX keeps the rule of a solve under transposition.
     It would drop that of a bare `custom_jvp`, and give a wrong Hessian.
     """
@@ -153,18 +190,18 @@ def _infinitesimal_flow(grid: Grid, zero: jax.Array, u: jax.Array) -> jax.Array:
     return lax.custom_linear_solve(backwards, u, lambda _, x: x, symmetric=True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def _backward_flow(grid: Grid, zero: jax.Array, u: jax.Array) -> jax.Array:
     return u
 
 
 @functools.partial(_backward_flow.defjvp, symbolic_zeros=True)
-def _backward_flow_jvp(grid: Grid, primals: Arrays, tangents: PyTree) -> PyTree:
-    (zero, u), (d_zero, d_u) = primals, tangents
+def _backward_flow_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    (grid, zero, u), (_, d_zero, d_u) = primals, tangents
     result = _infinitesimal_flow(grid, -zero, u)
     terms = []
     if not isinstance(d_zero, SymbolicZero):
-        terms.append(-d_zero * laplacian(grid, result))
+        terms.append(-d_zero * weighted(grid, laplacian(grid, weighted(grid, result, -0.5)), 0.5))
     if not isinstance(d_u, SymbolicZero):
         terms.append(_infinitesimal_flow(grid, -zero, d_u))
     return result, total(terms)

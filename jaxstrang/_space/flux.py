@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstrang._base.vectors import total
-from jaxstrang._space import blocks, halo
-from jaxstrang._space.axis import Axis
-from jaxstrang._space.grid import Grid, axes_of
+from jaxstrang._space import blocks, faces, halo
+from jaxstrang._space.axis import Axis, WalledAxis
+from jaxstrang._space.grid import Grid, axes_of, is_plain_box, masked
 
 
 def derivative(grid: Grid, axis: Axis, u: jax.Array) -> jax.Array:
@@ -30,32 +29,36 @@ def derivative(grid: Grid, axis: Axis, u: jax.Array) -> jax.Array:
     return blocks.blockwise(grid.sharding, by_transform if spectral else by_differences, u)
 
 
-def wall_correction(grid: Grid, axis: Axis, f: jax.Array) -> jax.Array:
-    """What `derivative`, which takes a field to be even about the walls, misses of its slopes.
+def wall_correction(grid: Grid, axis: WalledAxis, f: jax.Array) -> jax.Array:
+    """What `derivative` misses of a field's slopes at the walls about which it is taken as even.
 
     The slope at each wall is estimated, and a parabola that has it is differentiated exactly.
     """
-    estimators, defects = _parabolas(axis.size, grid.laplacian == "spectral")
-    vectors = (
-        [axis.along(x).astype(f.dtype) for x in pair]
-        for pair in zip(estimators, defects, strict=True)
-    )
-    return total(w * (a * f).sum(axis.index, keepdims=True) for a, w in vectors) / axis.spacing
+    result, inside = jnp.zeros_like(f), masked(grid, jnp.ones_like(f))
+    for pair in zip(*_parabolas(axis.size, axis.mirror_signs(), grid.laplacian), strict=True):
+        estimator, defect = (axis.along(x).astype(f.dtype) for x in pair)
+        is_whole = jnp.all((inside > 0) | (estimator == 0), axis.index, keepdims=True)
+        result += defect * jnp.where(is_whole, (estimator * f).sum(axis.index, keepdims=True), 0)
+    return result / axis.spacing
 
 
 @functools.lru_cache
-def _parabolas(n: int, spectral: bool) -> tuple[np.ndarray, np.ndarray]:
-    """For each wall of n unit cells: the weights that give the slope, and the error per slope."""
-    x = np.arange(n) + 0.5
+def _parabolas(n: int, signs: tuple[int, ...], laplacian: str) -> tuple[np.ndarray, np.ndarray]:
+    """For each even wall of n unit cells: the weights that give the slope, and its error."""
+    x, even = np.arange(n) + 0.5, np.array(signs) > 0
     parabolas, slopes = np.stack([x - x**2 / (2 * n), x**2 / (2 * n)]), np.stack([1 - x / n, x / n])
-    extended = np.hstack([parabolas, parabolas[:, ::-1]])
-    if not spectral:
+    if not even.all():  # A line that is 0 on the other wall will do.
+        parabolas, slopes = np.stack([x - n, x])[even], np.ones((1, n))
+    extended = np.hstack([parabolas, signs[1] * parabolas[:, ::-1]])
+    extended = extended if even.all() else np.hstack([extended, -extended])
+    if laplacian != "spectral":
         taken = (np.roll(extended, -1, 1) - np.roll(extended, 1, 1)) / 2
         low = np.pad([-2.0, 3.0, -1.0], (0, n - 3))  # One-sided, and of order 2.
-        return np.stack([low, -low[::-1]]), slopes - taken[:, :n]
+        return np.stack([low, -low[::-1]])[even], slopes - taken[:, :n]
     # Eckhoff's method: the shortest waves come from the slopes alone if the rest is resolved.
-    k, modes = 2 * np.pi * np.fft.rfftfreq(2 * n), np.fft.rfft(extended)
-    tails = np.fft.irfft(modes * (np.arange(n + 1) >= min(2 * n // 3, n - 2)))[:, :n]
+    k, modes = 2 * np.pi * np.fft.rfftfreq(extended.shape[1]), np.fft.rfft(extended)
+    is_short = np.arange(len(k)) >= min(2 * n // 3, n - 2) * (len(k) // n)
+    tails = np.fft.irfft(modes * is_short)[:, :n]
     return np.linalg.pinv(tails.T), slopes - np.fft.irfft(1j * k * modes)[:, :n]
 
 
@@ -64,6 +67,8 @@ def weighted_laplacian(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
 
     For any m ≥ 0 it is symmetric and negative semidefinite, and sums to zero.
     """
+    if not is_plain_box(grid):
+        return faces.diffusion(grid, mu, m)
 
     def of_blocks(m: jax.Array, mu: jax.Array) -> jax.Array:
         if grid.laplacian != "spectral":

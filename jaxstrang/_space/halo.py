@@ -9,13 +9,13 @@ from jax import lax
 
 from jaxstrang._base import Arrays
 from jaxstrang._space import blocks
-from jaxstrang._space.axis import DirichletAxis, WalledAxis
+from jaxstrang._space.axis import Dirichlet, WalledAxis
 from jaxstrang._space.grid import Grid, axes_of
 
 
 def coupled_axes(grid: Grid) -> list[int]:
     """The axes along which Δ is not zero: those with several nodes or Dirichlet walls."""
-    return [x.index for x in axes_of(grid) if x.size > 1 or isinstance(x, DirichletAxis)]
+    return [x.index for x in axes_of(grid) if x.size > 1 or isinstance(x.boundary, Dirichlet)]
 
 
 def extend(grid: Grid, block: jax.Array, axis: int, width: int) -> jax.Array:
@@ -62,7 +62,7 @@ def _exchange(grid: Grid, axis: int, head: jax.Array, tail: jax.Array) -> Arrays
     after = blocks.pass_along(grid.sharding, mesh_axes, head, -1)
     if not isinstance(walled := axes_of(grid)[axis], WalledAxis):
         return before, after
-    mirrored = walled.mirrored(head), walled.mirrored(tail)
+    mirrored = walled.mirrored(head, 0), walled.mirrored(tail, 1)
     if not mesh_axes:
         return mirrored
     index, last = lax.axis_index(mesh_axes), blocks.part_count(grid.sharding, mesh_axes) - 1

@@ -1,4 +1,4 @@
-"""The eigenbasis of a grid's Laplacian.
+"""The eigenbasis of a grid's Laplacian. A domain is ignored: these are the whole box's modes.
 
 A sharded field is transformed along its whole axes first. All-to-all transposes then make the
 other axes whole in turn, by splitting the longest whole axis, the pivot, which is padded to suit.
@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec as P
 from jaxstrang._base import Number
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.vectors import total
-from jaxstrang._space import blocks
+from jaxstrang._space import blocks, faces
 from jaxstrang._space.axis import PeriodicAxis, inverse_transform, transform
 from jaxstrang._space.grid import Grid, axes_of, block_count, for_each_field
 
@@ -125,7 +125,9 @@ def squared_wavenumbers(grid: Grid, dtype: np.dtype) -> Modes:
 
 
 def largest_squared_wavenumber(grid: Grid) -> float:
-    """The largest k² of any mode."""
+    """The largest k² of any mode; on a sample, a close bound."""
+    if grid.domain is not None:
+        return faces.largest_squared_wavenumber(grid)
     return -sum(float(x.eigenvalues(grid.laplacian == "spectral").min()) for x in axes_of(grid))
 
 

@@ -43,6 +43,8 @@ class Operator(Parameters, abc.ABC):
 def spectrum(operator: Operator, grid: Grid, dtype: np.dtype) -> tuple[Modes, Bool]:
     """The eigenvalues of A on the grid's modes, and whether its function passed the checks."""
     checks.require_type("operator", operator, Operator, "js.Symbol(lambda k2: k2**0.75)")
+    if grid.domain is not None:
+        raise ValueError("An operator needs the modes of a whole box, so it cannot have a domain.")
     # One argument must be on the mesh, or an eager call would compile for a single device.
     return operator._spectrum(grid, blocks.place(grid.sharding, jnp.zeros((), dtype), P()))
 
@@ -63,7 +65,7 @@ def lifting_factors(operator: Operator, grid: Grid, dtype: np.dtype) -> tuple[ja
 
 def ignores_walls(operator: Operator, grid: Grid, dtype: np.dtype) -> Bool:
     """Require A u = A₀(u − s) for the lifting s, as every equation assumes."""
-    if not any(wall.low or wall.high for wall in walls.dirichlet_axes(grid).values()):
+    if not walls.has_values(grid):
         return True
     finite, at_zero = lifting_factors(operator, grid, dtype)
     message = (
@@ -119,6 +121,8 @@ class Kernel(Operator):
 
     def _spectrum(self, grid: Grid, zero: jax.Array) -> tuple[Modes, Bool]:
         walls.refuse_dirichlet(grid, "A Kernel")
+        if grid.symmetry:
+            raise ValueError("A Kernel cannot have a grid with symmetry. Use a Symbol.")
         offsets = ", ".join("xyz"[: grid.ndim])
         function = trace_pointwise("Kernel", self.function, zero.dtype, offsets)
         values, nonnegative, even = _of_kernel(function, grid, zero)

@@ -1,7 +1,8 @@
 """The values of u on Dirichlet walls.
 
 Every operator of this layer takes those values to be zero. So it acts on u less the lifting: the
-harmonic field that has those values.
+harmonic field that has those values. A sample has no such field in closed form. There the lifting
+is 0, and the values enter Δu as a source in the cells beside the walls.
 """
 
 import functools
@@ -13,8 +14,9 @@ import numpy as np
 
 from jaxstrang._base import Number
 from jaxstrang._base.vectors import total
-from jaxstrang._space.axis import Dirichlet, DirichletAxis, PeriodicAxis
-from jaxstrang._space.grid import Grid, axes_of, coordinates, mean
+from jaxstrang._space import faces
+from jaxstrang._space.axis import Dirichlet, PeriodicAxis, WalledAxis
+from jaxstrang._space.grid import Grid, axes_of, coordinates, masked, mean
 from jaxstrang._space.laplacian import filter_modes
 from jaxstrang._space.modes import Modes
 
@@ -26,7 +28,34 @@ def periodic_axes(grid: Grid) -> list[int]:
 
 def dirichlet_axes(grid: Grid) -> dict[int, Dirichlet]:
     """The walls of each Dirichlet axis, by its index."""
-    return {axis.index: axis.boundary for axis in axes_of(grid) if isinstance(axis, DirichletAxis)}
+    return {i: walls for i, walls in enumerate(grid.boundary) if isinstance(walls, Dirichlet)}
+
+
+def has_values(grid: Grid) -> bool:
+    """Whether u is fixed at other than 0 on some wall."""
+    return any(wall.low or wall.high for wall in dirichlet_axes(grid).values())
+
+
+def ghost_values(axis: WalledAxis, dtype: np.dtype, power: int = 1) -> list[np.ndarray]:
+    """For each wall, twice a power of its value in the cells beside it. Their ghosts lack that."""
+    ends = (np.arange(axis.size) == j for j in (0, axis.size - 1))
+    pairs = zip(axis.wall_values(), ends, strict=True)
+    return [axis.along(2 * (value or 0) ** power * end).astype(dtype) for value, end in pairs]
+
+
+def source(grid: Grid, dtype: np.dtype, power: int = 1) -> Number:
+    """What the walls' values, to a power, add to Δu on a sample; a plain 0 on any other grid."""
+    if grid.domain is None or not has_values(grid):
+        return 0
+    terms = (
+        area * ghosts * axis.spacing**-2
+        for axis in axes_of(grid)
+        if isinstance(axis, WalledAxis)
+        for area, ghosts in zip(
+            faces.areas(axis, dtype), ghost_values(axis, dtype, power), strict=True
+        )
+    )
+    return masked(grid, jnp.asarray(total(terms)))
 
 
 def refuse_dirichlet(grid: Grid, who: str) -> None:
@@ -62,12 +91,12 @@ def _weight(axis: int, eigenvalues: list[Modes]) -> Modes:
 
 
 def interpolants(grid: Grid, dtype: np.dtype) -> dict[int, tuple[jax.Array, float]]:
-    """The line through each Dirichlet axis's two values, and its slope. Empty if all are 0."""
-    walls, lines = dirichlet_axes(grid), {}
-    if any(wall.low or wall.high for wall in walls.values()):
-        x = coordinates(grid, jnp.dtype(dtype))
-        for axis, wall in walls.items():
-            low, high = grid.bounds[axis]
-            slope = (wall.high - wall.low) / (high - low)
-            lines[axis] = wall.low + slope * (x[axis] - low), slope
+    """The `harmonic` line of each Dirichlet axis as a field, and its slope; or none of them."""
+    if grid.domain is not None or not has_values(grid):
+        return {}
+    zeros, lines = jnp.zeros_like(coordinates(grid, jnp.dtype(dtype))[0]), {}
+    for axis in axes_of(grid):
+        if isinstance(axis, WalledAxis) and axis.index in dirichlet_axes(grid):
+            line, slope = axis.harmonic()
+            lines[axis.index] = zeros + axis.along(line).astype(dtype), slope
     return lines

@@ -16,7 +16,7 @@ from jaxstrang._methods.modified_energy import modified_energy
 from jaxstrang._model.model import NotOffered
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang.plot._canvas import Target, drawn, literal, panels
-from jaxstrang.plot._frames import Times
+from jaxstrang.plot._frames import Times, sample_of
 
 _Curves = Mapping[str, ArrayLike]
 _ENERGIES = {"energy": "energy $E$", "modified_energy": r"modified energy $\tilde E$"}
@@ -112,7 +112,8 @@ def _curves_of(solution: Solution) -> tuple[ArrayLike | None, _Curves]:
         return solution.observed_ts, curves
     equation, grid, us = solution.equation, solution.grid, solution.us
     dt, method = solution.dt, solution.method
-    largest = [abs(np.asarray(x)).reshape(len(x), -1).max(axis=1) for x in jax.tree.leaves(us)]
+    fields = (np.asarray(x)[..., sample_of(grid)] for x in jax.tree.leaves(us))
+    largest = [abs(x).reshape(len(x), -1).max(axis=1) for x in fields]
     curves["max_abs"] = np.max(largest, axis=0)
     with contextlib.suppress(NotOffered):
         if callable(equation):  # Each field has an equation of its own. Observe the energy.

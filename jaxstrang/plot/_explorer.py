@@ -20,7 +20,7 @@ from jaxstrang._solver.solve import solve
 from jaxstrang._space.grid import Grid, nodes
 from jaxstrang.plot._canvas import Target, detach
 from jaxstrang.plot._fields import side_by_side
-from jaxstrang.plot._frames import Data, Frames, frames
+from jaxstrang.plot._frames import Data, Frames, frames, sample_of
 
 _SLIDERS = ("eps", "ε", 1, 8), ("theta", "θ", 0.15, 0.95)  # With ranges, in spacings and in θc.
 
@@ -103,7 +103,8 @@ def explore(
     def redraw(_: object = None) -> None:
         (each, cause), index = run(*(slider.value for slider in sliders.values())), time.value
         each = [dataclasses.replace(x, cuts=tuple(cut.value for cut in cuts)) for x in each]
-        show(each, index, cause if np.isnan(each[0].us[index]).any() else each[0].title(index))
+        failed = np.isnan(each[0].us[index][sample_of(grid)]).any()
+        show(each, index, cause if failed else each[0].title(index))
         picture.value = render()
 
     for slider in [*sliders.values(), time, *cuts]:

@@ -10,10 +10,9 @@ from matplotlib.axes import Axes
 from jaxstrang._base import checks
 from jaxstrang._space.grid import Grid, nodes
 from jaxstrang.plot._canvas import Target, drawn, literal, panels
-from jaxstrang.plot._frames import Data, Frames, Times, frames
+from jaxstrang.plot._frames import Data, Frames, Times, frames, sample_of
 
 _COLOURS = mpl.colormaps["RdBu_r"].with_extremes(bad="0.6")
-_NAMES = "xyz"
 _SHADES = 32
 
 _Show = Callable[[list[Frames], int, str], None]
@@ -34,7 +33,8 @@ def field(
     colour of its largest member, and is dark where Σ uᵢ² is small. In 1-D it is √Σ uᵢ².
 
     Args:
-        data: A `Solution`, an array whose axis 0 is x, or a dict of them. NaN is drawn grey.
+        data: A `Solution`, an array whose axis 0 is x, or a dict of them. NaN is drawn grey,
+            and what lies outside a domain is left blank.
         grid: For an array, its grid. Without one the axes count cells.
         index: For a `Solution`, which of its fields.
         key: The name of the only field to draw.
@@ -147,11 +147,15 @@ def _member_colours(count: int) -> mpl.colors.Colormap:
     return mpl.colors.ListedColormap(ramps.reshape(-1, 3), "members").with_extremes(bad="0.6")
 
 
+def _names(grid: Grid) -> str:
+    return "rz" if grid.symmetry else "xyz"
+
+
 def _line(ax: Axes, shown: Frames) -> _View:
     (x,), (low, high) = nodes(shown.grid), shown.limits
     (line,) = ax.plot(x, np.zeros_like(x))
     margin = (high - low) / 20
-    ax.set(xlabel="x", xlim=shown.grid.bounds[0])
+    ax.set(xlabel=_names(shown.grid)[0], xlim=shown.grid.bounds[0])
     ax.set(ylabel=literal(shown.label), ylim=(low - margin, high + margin))
 
     def show(shown: Frames, index: int, title: str) -> None:
@@ -170,19 +174,21 @@ def _image(ax: Axes, shown: Frames, cut: int | None) -> _View:
         origin="lower",
         extent=(x[0], x[1], y[0], y[1]),
         cmap=_member_colours(shown.members) if shown.members else _COLOURS,
-        interpolation_stage="rgba" if shown.members else None,
+        interpolation_stage="rgba" if shown.members or grid.domain is not None else None,
         norm=mpl.colors.Normalize(*shown.limits),
         aspect="equal" if 0.1 <= np.ptp(x) / np.ptp(y) <= 10 else "auto",
     )
-    ax.set(xlabel=_NAMES[plane[0]], ylabel=_NAMES[plane[1]])
+    ax.set(xlabel=_names(grid)[plane[0]], ylabel=_names(grid)[plane[1]])
 
     def show(shown: Frames, index: int, title: str) -> None:
-        u = shown.us[index]
+        u, inside = shown.us[index], sample_of(grid)
         if cut is not None:
             node = shown.cuts[cut] if shown.cuts else grid.shape[cut] // 2
-            u = u.take(node, cut)
-            title = f"{title}, {_NAMES[cut]} = {positions[cut][node]:.3g}".lstrip(", ")
+            u, inside = u.take(node, cut), inside.take(node, cut)
+            title = f"{title}, {'xyz'[cut]} = {positions[cut][node]:.3g}".lstrip(", ")
         image.set_data(u.T)
+        if grid.domain is not None:
+            image.set_alpha(inside.T.astype(float))
         ax.set_title(title)
 
     return show

@@ -9,11 +9,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxstrang._base import checks
+from jaxstrang._base.pytree import replaced
 from jaxstrang._space.grid import Grid, nodes
 from jaxstrang._studies.fitting.result import Fit, estimates
 from jaxstrang.plot._canvas import Target, drawn, literal, panels
 from jaxstrang.plot._fields import add_colour_bar, draw
-from jaxstrang.plot._frames import frames
+from jaxstrang.plot._frames import frames, sample_of
 
 _TITLES = ("data", "model", "model − data")
 _RADIUS_95 = np.sqrt(-2 * np.log(0.05))  # Holds 95% of a standard normal in two dimensions.
@@ -62,6 +63,7 @@ def fit(
     if grid and model.shape[-grid.ndim :] != shape:
         raise ValueError(f"The data has shape {model.shape}, but the grid's is {shape}.")
     stacks = [part.reshape(-1, *shape) for part in (model - residual, model, residual)]
+    stacks = [np.where(sample_of(grid), x, np.nan) for x in stacks] if grid else stacks
     axes = panels(ax, 1, 4, (3.2, 3.0))
     if len(shape) == 1:
         _draw_lines(axes[0], stacks, nodes(grid)[0] if grid else None)
@@ -81,9 +83,11 @@ def _draw_lines(axes: np.ndarray, stacks: list[np.ndarray], x: np.ndarray | None
 def _draw_images(axes: np.ndarray, fields: np.ndarray, grid: Grid | None) -> None:
     if grid and grid.ndim == 3:
         fields = fields[..., grid.shape[2] // 2]
-        grid = Grid(grid.shape[:2], bounds=grid.bounds[:2], boundary=grid.boundary[:2])
+        plane = None if grid.domain is None else sample_of(grid)[..., grid.shape[2] // 2]
+        box = Grid(grid.shape[:2], bounds=grid.bounds[:2], boundary=grid.boundary[:2])
+        grid = replaced(box, domain=plane)  # A slice may miss the sample.
     (shown,) = frames(fields, grid)
-    largest = float(np.nanmax(abs(fields[2]), initial=0)) or 1.0
+    largest = float(np.nanmax(abs(shown.us[2]), initial=0)) or 1.0
     scales = shown, shown, dataclasses.replace(shown, limits=(-largest, largest))
     for column, (scale, title) in enumerate(zip(scales, _TITLES, strict=True)):
         draw(axes[column : column + 1], scale, column)

@@ -33,6 +33,11 @@ class Frames:
         return "" if self.ts is None else f"t = {self.ts[index]:.6g}"
 
 
+def sample_of(grid: Grid) -> np.ndarray:
+    """Whether each cell is a part of a grid's sample."""
+    return np.ones(grid.shape, bool) if grid.domain is None else np.asarray(grid.domain) > 0
+
+
 def frames(
     data: Data, grid: Grid | None, ts: Times = None, key: str | None = None, *, one: bool = False
 ) -> list[Frames]:
@@ -54,6 +59,8 @@ def frames(
     for name in named if key is None else [key]:
         us = np.asarray(checks.as_real("data", named[name]))
         us = us[None] if one else us
+        if grid is not None and us.shape[-grid.ndim :] == grid.shape:
+            us = np.where(sample_of(grid), us, np.nan)
         is_stack = named is data and grid is not None and us.ndim == grid.ndim + 2
         members, us = (us.shape[1], _as_one_picture(us)) if is_stack else (0, us)
         if not 2 <= us.ndim <= 4 or (grid is not None and us.shape[1:] != grid.shape):

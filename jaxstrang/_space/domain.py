@@ -1,0 +1,46 @@
+"""A grid's `domain`: the fraction ψ of each cell that belongs to the sample."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxstrang._base import Array, Bool, checks
+from jaxstrang._numerics.derivatives import nan_unless
+
+_ROUND_OFF = 8  # How far a fraction may lie outside [0, 1], in machine epsilons.
+
+
+def as_domain(given: object, shape: tuple[int, ...]) -> Array:
+    """A user's domain as floats of its own. If it is traced and not valid, it is all NaN."""
+    domain = checks.as_real("domain", given)
+    if domain.shape != shape:
+        advice = " For a batch, wrap the call in jax.vmap." * (domain.shape[1:] == shape)
+        raise ValueError(f"domain has shape {domain.shape}, but the grid's is {shape}.{advice}")
+    valid = check_domain(domain)
+    if checks.is_traced(domain):
+        return nan_unless(valid, domain, domain)
+    return np.array(domain) if isinstance(domain, np.ndarray) else domain
+
+
+def check_domain(domain: Array) -> Bool:
+    """Require fractions in [0, 1], of which some are not 0."""
+    values, margin = checks.known(domain), _ROUND_OFF * float(np.finfo(domain.dtype).eps)
+    good = (values >= -margin) & (values <= 1 + margin)
+    complaint = (
+        "domain must be Boolean or hold fractions in [0, 1], but it holds {:g}. For an image, "
+        "give a comparison such as image > 0."
+    )
+    in_range = checks.require(good, lambda: complaint.format(values[~good][0]), values)
+    empty = "domain is empty: it is 0 in every cell. Make it 1 or True within the sample."
+    return in_range & checks.require(values.max() > least_fraction(domain.dtype), empty.format)
+
+
+def least_fraction(dtype: np.dtype) -> float:
+    """What counts as 0. The derivatives of a ratio of smaller fractions would overflow."""
+    return float(np.finfo(dtype).tiny) ** 0.5
+
+
+def fractions(domain: Array, dtype: np.dtype) -> jax.Array:
+    """ψ in a field's type, with no derivative where it is 0."""
+    psi = jnp.asarray(checks.cast(domain, dtype))
+    return jnp.where(psi <= least_fraction(dtype), 0, psi)
