@@ -40,6 +40,7 @@ nav:
       - solving.md
       - own-problems.md
       - conserving.md
+      - samples.md
       - nonlocal.md
       - driving.md
       - systems.md

@@ -1,4 +1,4 @@
-"""NIST's PFHub benchmarks 1c and 2c, on a T with no flux. Run it as a module."""
+"""NIST's PFHub benchmarks 1c and 2c, on a T with no flux. Run it with `python -m`."""
 
 import time
 
@@ -45,3 +45,5 @@ if __name__ == "__main__":
             run, energies = solve(h, ts)
             print(f"h = {h}:", np.round(energies, 4), f"in {time.perf_counter() - start:.0f} s")
         js.plot.snapshots(run, count=7).flat[0].figure.savefig(f"pfhub-{name}.png", dpi=80)
+    for shift in -0.5, -0.25, 0.25, 0.5:
+        print(f"1c, shifted by {shift}:", spinodal(1.0, [0, 1e4, 1e6], shift=shift)[1].round(3))

@@ -213,6 +213,7 @@ def _domain_size(grid: Grid, u: jax.Array) -> jax.Array:
         power = grid.integrate(du**2)
         moment = grid.integrate(du * filtered(grid, k, du))
         uniform = power <= (8 * jnp.finfo(u.dtype).eps) ** 2 * grid.integrate(masked(grid, u) ** 2)
+        uniform |= moment <= 100 * jnp.finfo(u.dtype).eps * power  # In each pocket.
         return jnp.where(uniform, jnp.inf, 2 * np.pi * power / jnp.where(uniform, 1, moment))
 
     return for_each_field(of_field, grid, u)

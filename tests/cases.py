@@ -222,7 +222,7 @@ WETTED_SPINODAL = Model(
     lambda p, units: wetted(SPINODAL.build(p, units), p),
     lambda p, grid, t, u: -p[1] / 20 * IN_PORES(wetted_force(p, u)),
     (0.8, 0.5, 1.0),
-    conserved=lambda u: u * finite_volumes.volumes(PORES),
+    conserved=lambda u: np.asarray(u) * finite_volumes.volumes(PORES),
 )
 DOUBLE_WELL = Model(
     lambda p, units: allen_cahn(p, units._replace(energy=1.0), js.DoubleWell()),

@@ -135,6 +135,9 @@ def test_the_command_runs_on_a_mask_and_resumes(tmp_path, monkeypatch, capsys):
     assert_allclose(last.final, whole.final, atol=1e-13)
     assert_allclose(jax.tree.leaves(last.observed)[1], abs(whole.final[mask]).max())
 
+    assert main([*command[:2], "results/snapshot-00001.nc", *command[3:], "--out", "again"]) == 0
+    assert_array_equal(js.load("again/snapshot-00000.nc").grid.domain, mask)
+
     tifffile.imwrite("mask.tif", np.arange(56, dtype=np.uint8).reshape(7, 8))
     capsys.readouterr()
     assert main([*command, "--overwrite"]) == 1

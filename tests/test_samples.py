@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxstrang as js
+from jaxstrang._space.pockets import pockets_of
 from tests import finite_volumes as fv, reference
 from tests.cases import flat
 from tests.helpers import (
@@ -241,6 +242,35 @@ def test_steps_follow_faint_growth_but_pockets_too_small_to_separate_do_not_hold
     assert run.steps < 500
 
 
+def test_a_function_that_reads_the_outside_warns():
+    def run(**functions):
+        system = js.System(fields={"c": js.Field()}, **functions)
+        js.step(system, PORES, {"c": np.ones(PORES.shape)}, 0.1, method=js.RKC())
+
+    assert "outside" in only_warning(lambda: run(density=lambda u: u["c"].mean() * u["c"]))
+    assert "outside" in only_warning(lambda: run(rates=lambda t, u: {"c": jnp.roll(u["c"], 1)}))
+
+
+def test_the_mean_of_a_pocket_of_millions_of_cells_is_right_in_float32():
+    domain = np.full((2048, 2048), 0.7, np.float32)
+    domain[[0, 5]] = 0
+    grid = js.Grid(domain.shape, domain=domain)
+    means = pockets_of(grid).mean(grid, np.float32(0.3) * (np.indices(grid.shape)[0] > 5))
+    assert_allclose(means[[3, 9], 0], [0, 0.3], rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_second_derivatives_are_finite_in_the_tail_of_a_smooth_domain(dtype):
+    def energy(radius):
+        x = np.arange(64, dtype=dtype)
+        grid = js.Grid(64, bounds=(0, 64), domain=jax.nn.sigmoid((radius - x) * 4))
+        return js.energy(js.AllenCahn(eps=2.0), grid, np.sin(x / 7))
+
+    slope, at = jax.jit(jax.grad(energy)), dtype(20.3)
+    expected = (slope(at + dtype(0.01)) - slope(at - dtype(0.01))) / 0.02
+    assert_allclose(jax.jit(jax.hessian(energy))(at), expected, rtol=0.01)
+
+
 # The paper's theorems
 
 
@@ -371,8 +401,9 @@ def test_another_domain_compiles_nothing_and_an_empty_cell_has_no_derivative(com
 
     first = energy(PORES.domain)
     compilations.clear()
-    assert energy(PORES.domain > 0.5) != first
+    other = energy(PORES.domain > 0.5)
     assert not compilations
+    assert other != first
     gradient = np.asarray(jax.jit(jax.grad(energy))(PORES.domain))
     assert_array_equal(gradient == 0, PORES.domain == 0)
     assert np.isfinite(gradient).all()

@@ -13,7 +13,7 @@ import numpy as np
 import jaxstrang as js
 from jaxstrang._base.errors import warn
 from jaxstrang._cli import run_flags, run_folder
-from jaxstrang._cli.run_flags import Settings
+from jaxstrang._cli.run_flags import Settings, saved_run
 from jaxstrang._host.progress import progress_bar
 from jaxstrang._host.storage import sole_writer
 
@@ -73,17 +73,9 @@ def _require_free(out: Path, allowed: bool) -> None:
         raise ValueError(f"{out} holds results. Use --resume, --overwrite or another --out.")
 
 
-def _saved_run(file: str) -> js.Solution | None:
-    """The run that a file holds, or None if it is a plain field."""
-    try:
-        return js.load(file)
-    except ValueError:
-        return None
-
-
 def _with_new_noise(settings: Settings, given: Settings) -> Settings:
     """The settings, with a seed that does not repeat the noise of a run whose file is the start."""
-    earlier = _saved_run(settings["file"]) if settings["file"] and settings["noise"] else None
+    earlier = saved_run(settings["file"]) if settings["file"] and settings["noise"] else None
     if earlier is None or not getattr(earlier.equation, "noise", 0):
         return settings
     if "seed" in given:
@@ -144,7 +136,7 @@ def _continued(earlier: js.Solution, ts: np.ndarray, settings: Settings) -> js.S
 
 
 def _warn_if_from_another_problem(file: str, run: js.Solution) -> None:
-    if (saved := _saved_run(file)) is None:
+    if (saved := saved_run(file)) is None:
         return
     theirs, ours = (f"{solution.equation} on {solution.grid}" for solution in (saved, run))
     if theirs != ours:

@@ -169,8 +169,18 @@ def largest_magnitude(grid: js.Grid, u: Any) -> Any:
     return abs(u if grid.domain is None else jnp.where(grid.domain > 0, u, 0)).max()
 
 
+def saved_run(file: str) -> js.Solution | None:
+    """The run that a file holds, or None if it is a plain field."""
+    try:
+        return js.load(file)
+    except ValueError:
+        return None
+
+
 def _domain(file: str) -> np.ndarray:
-    """The fractions in a file. In a mask of 0 and one other value, that value is the sample."""
+    """The fractions in a file, or those of a saved run. A mask may have any one value for 1."""
+    if (saved := saved_run(file)) is not None and saved.grid.domain is not None:
+        return np.asarray(saved.grid.domain)
     values = js.read_field(file)
     is_mask = values.max() > 1 and np.isin(values, [0, values.max()]).all()
     return values > 0 if is_mask else values

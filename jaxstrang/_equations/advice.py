@@ -1,4 +1,4 @@
-"""Warnings about a run of one field that is valid, but seldom what was meant."""
+"""Warnings about a run that is valid, but seldom what was meant."""
 
 import math
 
@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxstrang._base import Array, Bool, Number, checks
+from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
+from jaxstrang._base.pytree import dtype_of, everywhere, replaced
 from jaxstrang._model.model import Model
 from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._space import halo
 from jaxstrang._space.flux import largest_nearby
-from jaxstrang._space.grid import in_cells, jit_on_grid, masked
+from jaxstrang._space.grid import in_cells, jit_on_grid, masked, sample_of
+from jaxstrang._tracing.clock import Time
 from jaxstrang._tracing.doubts import doubt
 
 # Below this ε/h the grid holds a double well's front against a tenth of the largest drive.
@@ -23,12 +25,12 @@ _TOO_THIN = "An interface is too thin for the grid, which will slow it or pin it
 def warn_if_segmented(model: Model, u: Array, largest: Array) -> Bool:
     """Warn of a picture's 0 and 1, which are seldom meant as the barrier's top and one phase."""
     assert isinstance(model.bulk, Pointwise)
-    potential, domain = model.bulk.potential, model.grid.domain
+    potential, grid = model.bulk.potential, model.grid
     if checks.is_traced(largest, potential) or float(largest) not in (1, 255, 65535):
         return True
     if not isinstance(u := checks.known(u), np.ndarray):
         return True  # Other processes hold parts of it.
-    u = u if domain is None else u[np.asarray(domain) > 0]
+    u = u if grid.domain is None else u[sample_of(grid)]
     with jax.ensure_compile_time_eval():
         low, high = map(np.max, potential.bounds)
     zeros, ones = np.count_nonzero(u == 0), np.count_nonzero(u == largest)
@@ -64,6 +66,29 @@ def warn_if_thin(model: Model, bulk: Pointwise, eps: Number) -> Bool:
         )
 
     return doubt((widest > 0) & (widest < coarsest), _TOO_THIN, detail, kappa, bulk)
+
+
+def warn_if_outside_counts(model: Model, u: State) -> Bool:
+    """Warn of a density or rates whose values in the sample depend on what lies outside it."""
+    text = (
+        "The density or the rates read cells outside the domain, as a mean, a sum or a roll of a "
+        "field does, and will be wrong. Use grid.integrate and js.calculus, with the same grid."
+    )
+    if model.grid.domain is None:
+        return True
+    return doubt(_reads_outside(*lax.stop_gradient((model, u))), text, text.format)
+
+
+@jit_on_grid
+def _reads_outside(model: Model, u: State) -> jax.Array:
+    bare, t = replaced(model, bulk=replaced(model.bulk, donor=None)), Time.of(np.zeros(()), dtype_of(u))
+    outside = model.masked(jax.tree.map(jnp.zeros_like, u), jax.tree.map(jnp.ones_like, u))
+
+    def terms(u: State) -> PyTree:
+        return bare.density(u), bare.rates_at(t, u)
+
+    changes = model.masked(jax.jvp(terms, (model.bulk.filled(u),), (outside,))[1])
+    return ~everywhere(jax.tree.map(lambda x: ~(abs(x) > 0), changes))
 
 
 def warn_if_stuck(model: Model, u: Array) -> Bool:

@@ -76,11 +76,13 @@ class AllenCahn(PhaseField):
     def _default_method(self, grid: Grid, adaptive: bool) -> str:
         if not adaptive:
             return "Strang"
-        return "Implicit" if self._suits_explicit_steps(grid) else "Extrapolated"
+        return "Extrapolated" if self._suits_splitting(grid) else "Implicit"
 
     def _suits_explicit_steps(self, grid: Grid) -> bool:
+        return not self._suits_splitting(grid)
+
+    def _suits_splitting(self, grid: Grid) -> bool:
         """Splitting is dear on a sample, and has a low order beside wetted or fixed walls."""
         is_one_sided = any(None in (x.low, x.high) for x in walls.dirichlet_axes(grid).values())
         is_held = walls.has_values(grid) and (is_one_sided or grid.symmetry is not None)
-        is_sample = grid.domain is not None or self.contact_angle is not None
-        return is_sample or is_held
+        return grid.domain is None and self.contact_angle is None and not is_held

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Array, Bool, Number, checks
+from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import warn
 from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree, replaced
 from jaxstrang._base.settings import AS_JSON, Parameters
 from jaxstrang._base.vectors import all_of
+from jaxstrang._equations.advice import warn_if_outside_counts
 from jaxstrang._equations.protocol import Equation, summary
 from jaxstrang._model.component import Component, in_cell_units
 from jaxstrang._model.density import Density
@@ -178,6 +179,9 @@ class System(Equation):
 
     def _unforced(self) -> Self:
         return replaced(self, rates=None)
+
+    def _warn_if_doubtful(self, model: Model, u: State, largest: PyTree) -> Bool:
+        return warn_if_outside_counts(model, u)
 
     def _default_method(self, grid: Grid, adaptive: bool) -> str:
         if any(field.conserved for field in self.fields.values()):

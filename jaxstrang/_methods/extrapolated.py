@@ -136,7 +136,7 @@ class _Extrapolated(Scheme):
 
         # Where diffusion needs the transform, staying in the modes saves a third of them.
         nodal, modal = partial(combine_in, linear.nodes), partial(combine_in, linear.modes)
-        short = linear.takes_stencil(member(flows, 0))  # The first, over dt/2, is the longest.
+        short = linear.stays_at_nodes(member(flows, 0))  # The first, over dt/2, is the longest.
         if isinstance(short, bool):
             return nodal if short else modal
         return partial(lax.cond, short, nodal, modal)

@@ -158,7 +158,7 @@ def in_cell_units(
         if isinstance(operator, Symbol):
             valid &= ignores_walls(operator, grid, dtype)
         gradient = Nonlocal(cells, gradient.kappa, values * (kappa[0] * kappa[1]))
-    pockets = pockets_of(cells, dtype) if isinstance(kinetics, Transport) else None
+    pockets = pockets_of(cells) if isinstance(kinetics, Transport) else None
     return Component(cells, gradient, kinetics, sigma, (count,) if count else (), pockets), valid
 
 

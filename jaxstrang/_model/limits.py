@@ -34,6 +34,7 @@ _ERROR_NOISE = {"float32": 1e-4, "float64": 1e-10}  # Round-off in an error esti
 # A state's size may say little of the size that it will grow to, and below tol it says nothing.
 _LOOSEST, _WHILE_FAINT = 1e-3, 1e-5
 _FAINTEST = 1e-10  # The least motion to follow, over tol. A decay to 0 would go on to underflow.
+_LEAST_WEIGHT = 1e-4
 
 # An estimate of the Jacobian costs as much as a step, so it serves for so many attempts.
 AGE_OF_ESTIMATES = 16
@@ -247,10 +248,12 @@ def for_forcing_at_rest(
 
 
 def error_norm(model: Model, error: State) -> jax.Array:
-    """The root mean square over the cells of the sample. The error is 0 in the others."""
-    if model.grid.domain is None:
+    """The root mean square over the sample, in which even a sliver of a cell counts a little."""
+    if (domain := model.grid.domain) is None:
         return rms(error)
-    return rms(error) / rms(model.masked(jax.tree.map(jnp.ones_like, error)))
+    weights = model.masked(jnp.sqrt(domain / domain.max() + _LEAST_WEIGHT))
+    weighed = jax.tree.map(lambda x: x * jnp.broadcast_to(weights, x.shape), error)
+    return rms(weighed) / rms(weights)
 
 
 def is_at_rest(u: State, end: State, error: State, tol: jax.Array) -> jax.Array:

@@ -54,7 +54,7 @@ class Linear:
         """The state that a flow takes u to."""
         return self.state(self.nodes.advance(flow, self.offset(u)))
 
-    def takes_stencil(self, flow: PyTree) -> Bool:
+    def stays_at_nodes(self, flow: PyTree) -> Bool:
         """Whether no field's flow needs the transform."""
-        answers = self._each(lambda _, flow: flow.takes_stencil())(flow)
+        answers = self._each(lambda _, flow: flow.stays_at_nodes())(flow)
         return all_of(jax.tree.leaves(answers))

@@ -19,7 +19,7 @@ Operator = Callable[[jax.Array], jax.Array]
 
 # Beyond this tρ, round-off shows: it grows as the ¾ power.
 STIFFEST = {"float32": 1e5, "float64": 1e8}
-_E_FOLDS = {"float32": 14.0, "float64": 28.0}  # The terms left out are below 1e-6 and 1e-13.
+_E_FOLDS = {"float32": 14.0, "float64": 31.5}  # The terms left out are then near round-off.
 
 
 def chebyshev_series(coefficients: Array, x: Operator, v: jax.Array) -> jax.Array:

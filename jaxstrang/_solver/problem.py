@@ -60,6 +60,8 @@ class Problem:
     def safe_models(self) -> ModelOfTime:
         """The models, as NaN if out of range, so that they slow no other member of a batch."""
         usable = self.passed[Status.INVALID_PARAMETER] & self.passed[Status.STEP_TOO_LARGE]
+        if self.given is not None:  # Under jit, XLA would fold sums over a known domain, slowly.
+            usable = lax.optimization_barrier(jnp.asarray(usable))
         return nan_unless(usable, self.models).starting_from(self.u)
 
     def scheme(self) -> Scheme:

@@ -85,7 +85,7 @@ class HeatFlow:
         decays = [jnp.exp(self.diffusion_time * values) for values in spectra]
         return scale_modes(functools.reduce(operator.mul, decays), modes)
 
-    def takes_stencil(self) -> Bool:
+    def stays_at_nodes(self) -> Bool:
         """Whether the stencil of one of the `widths` is exact to round-off."""
         return bool(self.widths) and self._narrowest() < len(self.widths)
 
@@ -137,7 +137,7 @@ class SeriesFlow:
 
         return for_each_field(of_field, grid, u)
 
-    def takes_stencil(self) -> bool:
+    def stays_at_nodes(self) -> bool:
         return True
 
 

@@ -8,6 +8,7 @@ from jaxstrang._base import Array, Bool, checks
 from jaxstrang._numerics.derivatives import nan_unless
 
 _ROUND_OFF = 8  # How far a fraction may lie outside [0, 1], in machine epsilons.
+NEGLIGIBLE = 1e-10  # It counts as 0. In float32, second derivatives in less would overflow.
 
 
 def as_domain(given: object, shape: tuple[int, ...]) -> Array:
@@ -27,20 +28,15 @@ def check_domain(domain: Array) -> Bool:
     values, margin = checks.known(domain), _ROUND_OFF * float(np.finfo(domain.dtype).eps)
     good = (values >= -margin) & (values <= 1 + margin)
     complaint = (
-        "domain must be Boolean or hold fractions in [0, 1], but it holds {:g}. For an image, "
-        "give a comparison such as image > 0."
+        "domain must be Boolean or hold fractions in [0, 1], but it holds {:g}. Threshold an "
+        "image, or divide it by its largest value."
     )
     in_range = checks.require(good, lambda: complaint.format(values[~good][0]), values)
     empty = "domain is empty: it is 0 in every cell. Make it 1 or True within the sample."
-    return in_range & checks.require(values.max() > least_fraction(domain.dtype), empty.format)
-
-
-def least_fraction(dtype: np.dtype) -> float:
-    """What counts as 0. The derivatives of a ratio of smaller fractions would overflow."""
-    return float(np.finfo(dtype).tiny) ** 0.5
+    return in_range & checks.require(values.max() > NEGLIGIBLE, empty.format)
 
 
 def fractions(domain: Array, dtype: np.dtype) -> jax.Array:
     """ψ in a field's type, with no derivative where it is 0."""
     psi = jnp.asarray(checks.cast(domain, dtype))
-    return jnp.where(psi <= least_fraction(dtype), 0, psi)
+    return jnp.where(psi <= NEGLIGIBLE, 0, psi)

@@ -21,7 +21,7 @@ from jaxstrang._base.settings import Setting
 from jaxstrang._host import memory
 from jaxstrang._space import blocks
 from jaxstrang._space.axis import Axis, Boundary, axis_class, boundary_per_axis
-from jaxstrang._space.domain import as_domain, fractions
+from jaxstrang._space.domain import NEGLIGIBLE, as_domain, fractions
 from jaxstrang._space.radius import POWERS, RadialAxis, check_symmetry
 
 Bounds = Sequence[float] | Sequence[Sequence[float]] | np.ndarray
@@ -189,6 +189,13 @@ def volumes(grid: Grid, dtype: np.dtype) -> jax.Array:
     radius = axes_of(grid)[0]
     shells = jnp.asarray(radius.along(radius.volumes() if grid.symmetry else np.ones(1)), dtype)
     return shells if grid.domain is None else shells * fractions(grid.domain, dtype)
+
+
+def sample_of(grid: Grid) -> Array:
+    """Whether each cell is a part of the sample; in NumPy, if that is known."""
+    if grid.domain is None:
+        return np.ones(grid.shape, bool)
+    return checks.known(grid.domain) > NEGLIGIBLE
 
 
 def masked(grid: Grid, u: jax.Array, outside: Number = 0) -> jax.Array:

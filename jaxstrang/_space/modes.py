@@ -52,7 +52,7 @@ class ModeFlow:
     def on_modes(self, modes: Modes) -> Modes:
         return scale_modes(self.factors, modes)
 
-    def takes_stencil(self) -> bool:
+    def stays_at_nodes(self) -> bool:
         return False
 
 

@@ -15,8 +15,9 @@ from jaxstrang._equations.energy import energy
 from jaxstrang._methods.modified_energy import modified_energy
 from jaxstrang._model.model import NotOffered
 from jaxstrang._solver.solution import Solution, require_single
+from jaxstrang._space.grid import sample_of
 from jaxstrang.plot._canvas import Target, drawn, literal, panels
-from jaxstrang.plot._frames import Times, sample_of
+from jaxstrang.plot._frames import Times
 
 _Curves = Mapping[str, ArrayLike]
 _ENERGIES = {"energy": "energy $E$", "modified_energy": r"modified energy $\tilde E$"}

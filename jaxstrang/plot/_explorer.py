@@ -17,10 +17,10 @@ from jaxstrang._base.pytree import member
 from jaxstrang._equations.defaults import to_explore
 from jaxstrang._solver.solution import Solution, describe_failure, require_single
 from jaxstrang._solver.solve import solve
-from jaxstrang._space.grid import Grid, nodes
+from jaxstrang._space.grid import Grid, nodes, sample_of
 from jaxstrang.plot._canvas import Target, detach
 from jaxstrang.plot._fields import side_by_side
-from jaxstrang.plot._frames import Data, Frames, frames, sample_of
+from jaxstrang.plot._frames import Data, Frames, frames
 
 _SLIDERS = ("eps", "ε", 1, 8), ("theta", "θ", 0.15, 0.95)  # With ranges, in spacings and in θc.
 

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxstrang._base import checks
-from jaxstrang._space.grid import Grid, nodes
+from jaxstrang._space.grid import Grid, nodes, sample_of
 from jaxstrang.plot._canvas import Target, drawn, literal, panels
-from jaxstrang.plot._frames import Data, Frames, Times, frames, sample_of
+from jaxstrang.plot._frames import Data, Frames, Times, frames
 
 _COLOURS = mpl.colormaps["RdBu_r"].with_extremes(bad="0.6")
 _SHADES = 32

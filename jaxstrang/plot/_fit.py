@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 
 from jaxstrang._base import checks
 from jaxstrang._base.pytree import replaced
-from jaxstrang._space.grid import Grid, nodes
+from jaxstrang._space.grid import Grid, nodes, sample_of
 from jaxstrang._studies.fitting.result import Fit, estimates
 from jaxstrang.plot._canvas import Target, drawn, literal, panels
 from jaxstrang.plot._fields import add_colour_bar, draw
-from jaxstrang.plot._frames import frames, sample_of
+from jaxstrang.plot._frames import frames
 
 _TITLES = ("data", "model", "model − data")
 _RADIUS_95 = np.sqrt(-2 * np.log(0.05))  # Holds 95% of a standard normal in two dimensions.

@@ -11,7 +11,7 @@ from jaxstrang._base import checks
 from jaxstrang._equations.protocol import phases
 from jaxstrang._equations.varying import equation_at
 from jaxstrang._solver.solution import Solution, require_single
-from jaxstrang._space.grid import Grid
+from jaxstrang._space.grid import Grid, sample_of
 
 Data = Solution | ArrayLike | Mapping[str, ArrayLike]
 Times = ArrayLike | None
@@ -31,11 +31,6 @@ class Frames:
 
     def title(self, index: int) -> str:
         return "" if self.ts is None else f"t = {self.ts[index]:.6g}"
-
-
-def sample_of(grid: Grid) -> np.ndarray:
-    """Whether each cell is a part of a grid's sample."""
-    return np.ones(grid.shape, bool) if grid.domain is None else np.asarray(grid.domain) > 0
 
 
 def frames(
