@@ -81,7 +81,8 @@ def warn_if_outside_counts(model: Model, u: State) -> Bool:
 
 @jit_on_grid
 def _reads_outside(model: Model, u: State) -> jax.Array:
-    bare, t = replaced(model, bulk=replaced(model.bulk, donor=None)), Time.of(np.zeros(()), dtype_of(u))
+    bare = replaced(model, bulk=replaced(model.bulk, donor=None))
+    t = Time.of(np.zeros(()), dtype_of(u))
     outside = model.masked(jax.tree.map(jnp.zeros_like, u), jax.tree.map(jnp.ones_like, u))
 
     def terms(u: State) -> PyTree:
