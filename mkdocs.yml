@@ -44,6 +44,7 @@ nav:
       - nonlocal.md
       - driving.md
       - systems.md
+      - mixtures.md
       - troubleshooting.md
   - Study:
       - pictures.md

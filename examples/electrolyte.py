@@ -14,10 +14,10 @@ grid = js.Grid((32, 32), laplacian="spectral")
 
 def drift(t, u):
     charge = (u["p"] - u["n"]) / (2 * DEBYE_LENGTH**2)
-    slope = calculus.gradient(grid, calculus.apply(grid, js.Symbol(lambda k2: 1 / k2), charge))
+    potential = calculus.apply(grid, js.Symbol(lambda k2: 1 / k2), charge)
+    signs = {"p": 1, "n": -1}
     return {
-        name: sign * D * calculus.divergence(grid, [u[name] * part for part in slope])
-        for name, sign in (("p", 1), ("n", -1))
+        name: calculus.diffuse(grid, sign * D * u[name], potential) for name, sign in signs.items()
     }
 
 

@@ -13,8 +13,9 @@ from jaxstrang._base.errors import (
 from jaxstrang._equations.allen_cahn import AllenCahn as AllenCahn
 from jaxstrang._equations.cahn_hilliard import CahnHilliard as CahnHilliard
 from jaxstrang._equations.energy import chemical_potential as chemical_potential, energy as energy
+from jaxstrang._equations.field import Field as Field
 from jaxstrang._equations.rate import rate as rate
-from jaxstrang._equations.system import Field as Field, System as System
+from jaxstrang._equations.system import System as System
 from jaxstrang._files.dataset import to_xarray as to_xarray
 from jaxstrang._files.netcdf import load as load
 from jaxstrang._files.read_field import read_field as read_field

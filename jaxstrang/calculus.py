@@ -9,14 +9,15 @@ import functools
 from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Arrays, Bool, PyTree, checks
+from jaxstrang._base import Array, Arrays, Bool, PyTree, checks
 from jaxstrang._base.pytree import replaced
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space import faces, laplacian as modal, walls
 from jaxstrang._space.axis import WalledAxis
-from jaxstrang._space.flux import derivative, wall_correction
+from jaxstrang._space.flux import derivative, wall_correction, weighted_laplacian
 from jaxstrang._space.grid import (
     Grid,
     as_field,
@@ -26,12 +27,13 @@ from jaxstrang._space.grid import (
     is_plain_box,
     jit_on_grid,
     masked,
+    without_flux,
 )
-from jaxstrang._space.modes import Modes
+from jaxstrang._space.modes import Modes, from_modes, scale_modes, to_modes, wavenumbers
 from jaxstrang._space.operators import Operator, lifting_factors, spectrum
 from jaxstrang._space.surface import wall_area
 
-__all__ = ["apply", "divergence", "gradient", "laplacian", "surface"]
+__all__ = ["apply", "diffuse", "divergence", "gradient", "laplacian", "project", "surface"]
 
 
 def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
@@ -39,6 +41,9 @@ def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
 
     With finite differences that is (uⱼ₊₁ − uⱼ₋₁)/2h. On either kind of grid it is zero for the
     Nyquist mode, so a gradient energy made of it needs some `kappa` beside it.
+
+    Do not build diffusion from it and `divergence`: odd and even nodes would not feel each other,
+    and a spike would spread into a comb. Use `diffuse`, or a `Field` whose mobility is a function.
 
     Args:
         grid: The grid that `u` is on.
@@ -58,6 +63,9 @@ def divergence(grid: Grid, components: Sequence[ArrayLike]) -> jax.Array:
     Then, without symmetry, it is minus the adjoint of `gradient`. At a Dirichlet wall F is
     extrapolated.
 
+    It suits advection. For a flux a ∇u use `diffuse`. To make a field free of divergence use
+    `project`: an inverse Laplacian does not invert the divergence of `gradient`.
+
     Args:
         grid: The grid that F is on.
         components: One field per axis.
@@ -67,14 +75,46 @@ def divergence(grid: Grid, components: Sequence[ArrayLike]) -> jax.Array:
         >>> js.calculus.divergence(grid, [jnp.ones(4)]).tolist()
         [1.0, 0.0, 0.0, -1.0]
     """
-    checks.require_type("grid", grid, Grid, "js.Grid((64, 64))")
-    given = list(components)
-    if len(given) != grid.ndim:
-        raise ValueError(f"components must be {grid.ndim} fields, one per axis; got {len(given)}.")
-    parts = [as_field(f"components[{i}]", x, grid, leading_axes=True) for i, x in enumerate(given)]
-    if len(shapes := {part.shape for part in parts}) > 1:
-        raise ValueError(f"components must all have one shape, got {sorted(shapes)}.")
-    return _divergence(grid, parts)
+    return _divergence(grid, _as_vector(grid, components))
+
+
+def diffuse(grid: Grid, a: ArrayLike, u: ArrayLike) -> jax.Array:
+    """∇·(a ∇u), with the mean of a on each face. With a = 1 it is `laplacian`.
+
+    Args:
+        grid: The grid that `u` is on.
+        a: A number, or an array that broadcasts against `u`.
+        u: The field.
+
+    Examples:
+        >>> js.calculus.diffuse(js.Grid(4, bounds=(0, 4)), [1, 1, 3, 3], [0, 1, 0, 0]).tolist()
+        [1.0, -3.0, 2.0, 0.0]
+    """
+    field, factor = as_field("u", u, grid, leading_axes=True), checks.as_real("a", a)
+    factor = as_field("a", factor, grid, leading_axes=True) if factor.ndim else factor
+    return _diffuse(grid, checks.cast(factor, field.dtype), field)
+
+
+def project(grid: Grid, components: Sequence[ArrayLike]) -> tuple[jax.Array, ...]:
+    """The part of a vector field whose `divergence` is zero: F − ∇p, on a periodic box.
+
+    The mean of F is kept.
+
+    Args:
+        grid: The grid that F is on.
+        components: One field per axis.
+
+    Examples:
+        >>> grid = js.Grid((8, 8))
+        >>> x, y = grid.coords()
+        >>> along_x, _ = js.calculus.project(grid, [jnp.sin(x) + jnp.sin(y), 0 * x])
+        >>> bool(jnp.allclose(along_x, jnp.sin(y)))
+        True
+    """
+    parts = _as_vector(grid, components)
+    if grid.domain is not None or len(walls.periodic_axes(grid)) < grid.ndim:
+        raise ValueError(f"project needs a periodic box with no domain, got {grid}.")
+    return _project(grid, parts)
 
 
 def laplacian(grid: Grid, u: ArrayLike) -> jax.Array:
@@ -129,6 +169,48 @@ def surface(grid: Grid) -> jax.Array:
     """
     checks.require_type("grid", grid, Grid, "js.Grid((64, 64))")
     return wall_area(grid, jax.dtypes.canonicalize_dtype(float))
+
+
+def _as_vector(grid: Grid, components: Sequence[ArrayLike]) -> list[Array]:
+    checks.require_type("grid", grid, Grid, "js.Grid((64, 64))")
+    given = list(components)
+    if len(given) != grid.ndim:
+        raise ValueError(f"components must be {grid.ndim} fields, one per axis; got {len(given)}.")
+    parts = [as_field(f"components[{i}]", x, grid, leading_axes=True) for i, x in enumerate(given)]
+    if len(shapes := {part.shape for part in parts}) > 1:
+        raise ValueError(f"components must all have one shape, got {sorted(shapes)}.")
+    return parts
+
+
+@jit_on_grid
+def _diffuse(grid: Grid, a: jax.Array, u: jax.Array) -> jax.Array:
+    cells, unit = in_cells(grid)
+
+    def of_field(pair: Arrays) -> jax.Array:
+        a, u = (masked(grid, x) for x in pair)
+        if grid.laplacian != "spectral":
+            return (weighted_laplacian(cells, a, u) + a * walls.inflow(cells, u.dtype)) * unit**-2
+        lifting = walls.lifting(cells, u.dtype)
+        result = weighted_laplacian(cells, a, u - lifting)
+        if walls.has_values(grid):  # As Δs = 0 for the lifting s, ∇·(a ∇s) = ∇a·∇s.
+            slopes = zip(_gradient(without_flux(cells), a), _gradient(cells, lifting), strict=True)
+            result += modal.total(x * y for x, y in slopes)
+        return result * unit**-2
+
+    rank = max(a.ndim, u.ndim)
+    a, u = (jax.lax.broadcast_to_rank(x, rank) for x in (a, u))
+    return for_each_field(of_field, grid, (a + jnp.zeros_like(u), u + jnp.zeros_like(a)))
+
+
+@jit_on_grid
+def _project(grid: Grid, parts: list[jax.Array]) -> Arrays:
+    ks, modes = wavenumbers(in_cells(grid)[0], parts[0].dtype), [to_modes(grid, x) for x in parts]
+    squares = modal.total(k**2 for k in ks)
+    along = modal.total(list(map(scale_modes, ks, modes)))
+    pressure = scale_modes(1 / jnp.where(squares > 0, squares, 1), along)
+    return tuple(
+        x - from_modes(grid, scale_modes(k, pressure)) for x, k in zip(parts, ks, strict=True)
+    )
 
 
 @jit_on_grid

@@ -332,7 +332,7 @@ COVERING = {
 # And those that `make validate` adds: a flux, operators, an event, and a conserved system.
 VALIDATING = {
     "sharding": ["degenerate", "cooled-kernel-event", "alloy", "alloy-rkc"],
-    "units": ["nonlocal-conserved-noisy", "cooled-kernel-event", "alloy", "alloy-rkc", "pores"],
+    "units": ["nonlocal-conserved-noisy", "cooled-kernel-event", "alloy", "alloy-rkc"],
 }
 
 

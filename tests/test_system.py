@@ -281,9 +281,9 @@ def test_a_batch_has_its_last_fields_and_a_sweep_names_them():
     def run(kappa):
         return js.solve(double_well(kappa=kappa), js.Grid(3), {"c": [0, 0.5, 1]}, [0, 1], dt=0.5)
 
-    batch = jax.vmap(run)(np.array([0.1, 0.2]))
+    batch = jax.vmap(run)(np.array([3.0, 4.0]))
     assert_array_equal(batch.final["c"], batch.us["c"][:, -1])
-    swept = js.sweep(lambda kappa: run(kappa).final, {"kappa": [0.1, 0.2]})
+    swept = js.sweep(lambda kappa: run(kappa).final, {"kappa": [3.0, 4.0]})
     assert_allclose(swept["c"], batch.final["c"])
 
 

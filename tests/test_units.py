@@ -164,7 +164,7 @@ def logistic(unit):
 
 def separating(unit):
     # The energy counts in the field's unit too, or its square would be out of range.
-    field = js.Field(kappa=1 / unit, mobility=unit, conserved=True)
+    field = js.Field(kappa=2.5 / unit, mobility=unit, conserved=True)
     system = js.System(
         fields={"n": field}, density=lambda u: unit * ((u["n"] / unit) ** 2 - 1) ** 2
     )

@@ -9,6 +9,11 @@ from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.pytree import dtype_of, everywhere, replaced
+from jaxstrang._base.vectors import minus, plus, size_of, total
+from jaxstrang._model import coupling
+from jaxstrang._model.component import Component
+from jaxstrang._model.density import Density
+from jaxstrang._model.gradient import Isotropic
 from jaxstrang._model.model import Model
 from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._space import halo
@@ -66,6 +71,56 @@ def warn_if_thin(model: Model, bulk: Pointwise, eps: Number) -> Bool:
         )
 
     return doubt((widest > 0) & (widest < coarsest), _TOO_THIN, detail, kappa, bulk)
+
+
+def warn_if_thin_in_system(model: Model, u: State) -> Bool:
+    """Warn if a pointwise density bends down so sharply that the grid cannot resolve an interface.
+
+    That is looked for on the line between two unlike states of the start, so it can be missed.
+    """
+    assert isinstance(model.bulk, Density)
+    is_local = all(isinstance(x.gradient, Isotropic) for x in model.fields)
+    if not (is_local and model.bulk.function and halo.coupled_axes(model.grid)):
+        return True
+    return doubt(_has_thin_interface(*lax.stop_gradient((model, u))), _TOO_THIN, _TOO_THIN.format)
+
+
+@jit_on_grid
+def _has_thin_interface(model: Model, u: State) -> jax.Array:
+    grid, dtype = model.fields[0].grid, dtype_of(u)
+
+    def first_member(x: jax.Array) -> jax.Array:
+        return x[(0,) * (x.ndim - grid.ndim)]
+
+    def times(field: jax.Array, v: State) -> State:
+        return jax.tree.map(lambda x: x * lax.broadcast_to_rank(field, x.ndim), v)
+
+    def at_extreme(sign: int) -> State:
+        score = masked(grid, sign * total(map(first_member, jax.tree.leaves(u))), -jnp.inf)
+        chosen = (score == score.max()).astype(dtype)
+        parts = times(chosen / chosen.sum(), u)
+        return jax.tree.map(lambda x: x.sum(range(-grid.ndim, 0), keepdims=True), parts)
+
+    def along(v: State) -> jax.Array:
+        products = jax.tree.leaves(jax.tree.map(jnp.multiply, direction, v))
+        return total(x.sum(range(x.ndim - grid.ndim)) for x in products)
+
+    def curvature(v: State) -> jax.Array:
+        return -along(jax.jvp(model.force, (on_line,), (v,))[1])
+
+    def with_kappa(x: Component, v: jax.Array) -> jax.Array:
+        return x.gradient.kappa * coupling.times(x.kappas, v, grid.ndim)
+
+    # Each cell takes a random point of that line, and a sign that its neighbours must not feel.
+    line = minus(at_extreme(1), low := at_extreme(-1))
+    random = first_member(jax.tree.leaves(model.probe())[0])
+    on_line, signs = plus(low, times(abs(random) * 37 % 1, line)), jnp.sign(random)
+    direction = jax.tree.map(lambda x, y: y / size_of(line) + jnp.zeros_like(x), u, line)
+    plain, mixed = curvature(direction), signs * curvature(times(signs, direction))
+    is_pointwise = ~(abs(plain - mixed) > 1e-3 * abs(plain).max()).any()
+    narrowest = _THINNEST[grid.laplacian] * max(grid.spacing[i] for i in halo.coupled_axes(grid))
+    is_thin = (along(model.each(with_kappa, direction)) < -plain * narrowest**2).any()
+    return is_pointwise & is_thin & jnp.stack([x.gradient.kappa > 0 for x in model.fields]).all()
 
 
 def warn_if_outside_counts(model: Model, u: State) -> Bool:

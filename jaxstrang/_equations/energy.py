@@ -72,7 +72,7 @@ def of_each_state(
 
     def checked(u: State) -> jax.Array:
         u = model.entered(u)
-        admitted = model.admits("u", jax.tree.map(checks.largest_magnitude, u))
+        admitted = model.admits("u", u, jax.tree.map(checks.largest_magnitude, u))
         return nan_unless(valid & admitted, of(u), (model, u, more))
 
     of_all = checked

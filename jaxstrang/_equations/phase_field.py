@@ -71,7 +71,7 @@ class PhaseField(Equation):
         bulk, unit = bulk.in_own_units()
         kinetics = replaced(kinetics, mobility=kinetics.mobility * unit)
         kappa = self.eps, self.eps / unit
-        component, valid = in_cell_units(kinetics, kappa, self.operator, self.noise, None)
+        component, valid = in_cell_units(kinetics, kappa, self.operator, self.noise)
         model = Model(grid, component, bulk, checks.cast(unit, dtype), source)
         if (angle := self.contact_angle) is None:
             return model, valid

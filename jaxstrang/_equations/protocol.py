@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -26,7 +26,6 @@ class Equation(Parameters, abc.ABC):
     """A PDE's parameters. It holds nothing derived from them, or derivatives would go stale."""
 
     __repr__ = summary
-    _overtaken_by_implicit: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _discretise(self, grid: Grid, dtype: np.dtype) -> tuple[Model, Bool]:
@@ -42,6 +41,9 @@ class Equation(Parameters, abc.ABC):
     def _phases(self) -> tuple[Number, Number] | None:
         return None
 
+    def _fields_of_fractions(self) -> list[str]:
+        return []
+
     def _keeps_phases(self) -> bool:
         """Whether a field that lies between the phases stays there."""
         return False
@@ -51,6 +53,9 @@ class Equation(Parameters, abc.ABC):
 
     def _suits_explicit_steps(self, grid: Grid) -> bool:
         return False
+
+    def _overtaken_by_implicit(self) -> bool:
+        return True
 
     def _warn_if_doubtful(self, model: Model, u: State, largest: PyTree) -> Bool:
         return True
@@ -96,7 +101,7 @@ def suits_explicit_steps(equation: Equation, grid: Grid) -> bool:
 
 def overtaken_by_implicit(equation: Equation) -> bool:
     """Whether implicit steps become faster than explicit ones within a usual run."""
-    return equation._overtaken_by_implicit
+    return equation._overtaken_by_implicit()
 
 
 def phases(equation: object) -> tuple[float, float] | None:
@@ -105,6 +110,11 @@ def phases(equation: object) -> tuple[float, float] | None:
     if ends is None or np.min(ends[0]) == np.max(ends[1]):
         return None
     return float(np.min(ends[0])), float(np.max(ends[1]))
+
+
+def fields_of_fractions(equation: Equation) -> list[str]:
+    """The names of the fields that hold the fractions of a mixture."""
+    return equation._fields_of_fractions()
 
 
 def bound(equation: object) -> float | None:

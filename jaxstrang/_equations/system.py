@@ -1,105 +1,28 @@
 """Several fields, coupled by a free energy and by rates."""
 
 import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping
 from typing import Self
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
-from jaxstrang._base.errors import warn
-from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree, replaced
-from jaxstrang._base.settings import AS_JSON, Parameters
+from jaxstrang._base import Array, Bool, PyTree, State, checks
+from jaxstrang._base.pytree import assign, pytree, replaced
 from jaxstrang._base.vectors import all_of
-from jaxstrang._equations.advice import warn_if_outside_counts
-from jaxstrang._equations.protocol import Equation, summary
-from jaxstrang._model.component import Component, in_cell_units
+from jaxstrang._equations.advice import warn_if_outside_counts, warn_if_thin_in_system
+from jaxstrang._equations.field import Field, can_be_split, component_of, stack_of
+from jaxstrang._equations.protocol import Equation
 from jaxstrang._model.density import Density
-from jaxstrang._model.kinetics import Relaxation, Transport
 from jaxstrang._model.model import Model
-from jaxstrang._space import walls
-from jaxstrang._space.axis import Boundary, boundary_per_axis
-from jaxstrang._space.grid import Grid, as_field, axes_of, shaped_like
-from jaxstrang._space.operators import Operator
-from jaxstrang._space.radius import check_symmetry
+from jaxstrang._space.grid import Grid, as_field, shaped_like
 from jaxstrang._tracing.clock import FunctionOfTime, trace_in_time
 from jaxstrang._tracing.functions import TracedFunction, as_partial, trace
 
 _Fields = dict[str, jax.Array]
 _Shapes = dict[str, jax.ShapeDtypeStruct]
-_NO_KAPPA = 0.0  # The default, which `is` tells from a 0 that was given.
-_NUMBERS = "kappa", "mobility", "noise"
-
-
-@pytree("conserved", "count", "boundary", kw_only=True, repr=False)
-class Field(Parameters):
-    """One field of a `System`. It moves by −M μ, or by ∇·(M ∇μ), where μ = ∂density/∂u − κ Δu.
-
-    Plain diffusion is `Field(kappa=D)`. Its numbers are pytree leaves.
-
-    Args:
-        kappa: κ ≥ 0, of the gradient energy κ/2 |∇u|².
-        mobility: M ≥ 0.
-        conserved: Whether it moves by ∇·(M ∇μ). Then it cannot have Dirichlet walls.
-        count: Makes it a stack of so many like fields, along an axis before those of the grid.
-        boundary: Its walls, in the place of the grid's. The same axes must be periodic.
-        noise: σ ≥ 0. It adds σ ξ, or σ ∇·ξ if conserved, where ξ is white in space and time, and
-            independent for each field and each member of a stack. It needs `dt` and a `key`.
-        operator: A `Symbol` or a `Kernel`, in the place of −Δ within μ. It is multiplied by κ.
-
-    Examples:
-        >>> js.Field(kappa=3, mobility=5, count=4)
-        Field(kappa=3.0, mobility=5.0, count=4)
-    """
-
-    kappa: Number = _NO_KAPPA
-    mobility: Number = 1.0
-    conserved: bool = dataclasses.field(default=False, metadata=AS_JSON)
-    count: int | None = dataclasses.field(default=None, metadata=AS_JSON)
-    boundary: Boundary | Sequence[Boundary] | None = dataclasses.field(
-        default=None, metadata=AS_JSON
-    )
-    noise: Number = dataclasses.field(default=0.0, metadata=ABSENT_AT_DEFAULT)
-    operator: Operator | None = None
-
-    def __post_init__(self) -> None:
-        checks.require_choice("conserved", self.conserved, (False, True))
-        checks.require_type("operator", self.operator, Operator | None, "js.Symbol(lambda k2: k2)")
-        if self.operator is not None and self.kappa is _NO_KAPPA:
-            warn("The operator has no effect, since it is multiplied by kappa = 0. Give kappa.")
-        assign(self, **{x: checks.as_scalar(x, getattr(self, x)) for x in _NUMBERS})
-        if self.count is not None:
-            assign(self, count=checks.as_count("count", self.count))
-        if isinstance(kinds := self.boundary, list | tuple):
-            assign(self, boundary=boundary_per_axis(kinds, len(kinds)))
-        elif kinds is not None:
-            boundary_per_axis(kinds, 1)
-        self._check()
-
-    __repr__ = summary
-
-    def _check(self) -> Bool:
-        numbers = ((x, checks.as_scalar(x, getattr(self, x))) for x in _NUMBERS)
-        return all_of(checks.require_positive(*item, or_zero=True) for item in numbers)
-
-    def _stack(self) -> tuple[int, ...]:
-        return () if self.count is None else (self.count,)
-
-    def _on(self, grid: Grid, name: str) -> tuple[Component, Bool]:
-        own = replaced(grid, boundary=boundary_per_axis(self.boundary or grid.boundary, grid.ndim))
-        if walls.periodic_axes(own) != walls.periodic_axes(grid):
-            raise ValueError(
-                f"The field {name!r} has boundary={own.boundary}, but the grid {grid.boundary}. "
-                "An axis is periodic for the grid and all its fields, or for none of them."
-            )
-        check_symmetry(grid.symmetry, axes_of(own))
-        if self.conserved:
-            walls.refuse_dirichlet(own, f"The conserved field {name!r}")
-        kinetics = (Transport if self.conserved else Relaxation)(own, self.mobility)
-        return in_cell_units(kinetics, (self.kappa, 1.0), self.operator, self.noise, self.count)
 
 
 @pytree(kw_only=True, repr=False)
@@ -130,7 +53,6 @@ class System(Equation):
     fields: Mapping[str, Field]
     density: Callable[[_Fields], ArrayLike] | None = None
     rates: Callable[[jax.Array, _Fields], Mapping[str, ArrayLike]] | None = None
-    _overtaken_by_implicit = False  # Its stages need many iterations where fields are coupled.
 
     def __post_init__(self) -> None:
         checks.require_type("fields", self.fields, Mapping, '{"c": js.Field(kappa=1)}')
@@ -155,7 +77,7 @@ class System(Equation):
         for key, field in self.fields.items():
             label = f"{name}[{key!r}]"
             array = as_field(label, u[key], grid, leading_axes=leading_axes or bool(field.count))
-            shape = (*field._stack(), *grid.shape)
+            shape = (*stack_of(field), *grid.shape)
             batch = array.shape[: -len(shape)] if leading_axes else ()
             if array.shape != batch + shape:
                 raise ValueError(
@@ -169,24 +91,37 @@ class System(Equation):
         return checks.cast(state, widest)
 
     def _discretise(self, grid: Grid, dtype: np.dtype) -> tuple[Model, Bool]:
-        built = {name: field._on(grid, name) for name, field in self.fields.items()}
+        shapes = {name: stack_of(field) + grid.shape for name, field in self.fields.items()}
+        like = {name: shaped_like(grid, shape, dtype) for name, shape in shapes.items()}
+        trace_field = functools.partial(_trace_field, like)
+        built = {k: component_of(x, k, grid, dtype, trace_field) for k, x in self.fields.items()}
         parts = {name: component for name, (component, _) in built.items()}
-        like = {name: shaped_like(grid, x.stack + grid.shape, dtype) for name, x in parts.items()}
-        density = None if self.density is None else _trace_density(self.density, like, grid)
+        density = self.density and trace_field("density", self.density, [grid.shape])
         rates = None if self.rates is None else _trace_rates(self.rates, like, dtype)
         model = Model(grid, parts, Density.on(grid, density), np.ones((), dtype), rates=rates)
         return model, all_of(valid for _, valid in built.values())
 
     def _unforced(self) -> Self:
-        return replaced(self, rates=None)
+        still = {
+            k: replaced(x, mobility=1.0) if callable(x.mobility) else x
+            for k, x in self.fields.items()
+        }
+        return replaced(self, fields=still, rates=None)
 
     def _warn_if_doubtful(self, model: Model, u: State, largest: PyTree) -> Bool:
-        return warn_if_outside_counts(model, u)
+        return warn_if_outside_counts(model, u) & warn_if_thin_in_system(model, u)
 
     def _default_method(self, grid: Grid, adaptive: bool) -> str:
-        if any(field.conserved for field in self.fields.values()):
+        if not all(map(can_be_split, self.fields.values())):
             return "Implicit"
         return ("ETDRK4" if grid.domain is None else "Implicit") if adaptive else "Strang"
+
+    def _overtaken_by_implicit(self) -> bool:
+        # Stages need many iterations where fields are coupled. But a logarithm may be very stiff.
+        return bool(self._fields_of_fractions())
+
+    def _fields_of_fractions(self) -> list[str]:
+        return [name for name, field in self.fields.items() if field.entropy is not None]
 
     def _suits_explicit_steps(self, grid: Grid) -> bool:
         is_spectral, fields = grid.laplacian == "spectral", self.fields.values()
@@ -194,14 +129,19 @@ class System(Equation):
         return not (self.rates or any(x.operator or (x.conserved and is_spectral) for x in fields))
 
 
-def _trace_density(density: Callable[..., object], like: _Shapes, grid: Grid) -> TracedFunction:
-    with _naming_fields("density", like):
-        traced = trace("density", "u", density, like)
-    if not _is_real(result := traced.program.result, [grid.shape]):
-        raise ValueError(
-            f"density must give a field: reals of the grid's shape {grid.shape}, summed over any "
-            f"stack but not over the grid. It gave {_described(result)}."
-        )
+def _trace_field(
+    like: _Shapes, name: str, function: Callable[..., object], shapes: list[tuple[int, ...]]
+) -> TracedFunction:
+    with _naming_fields(name, like):
+        traced = trace(name, "u", function, like)
+    if not _is_real(result := traced.program.result, shapes):
+        wanted = f"reals of one of the shapes {shapes}"
+        if len(shapes) == 1:
+            wanted = (
+                f"a field: reals of the grid's shape {shapes[0]}, summed over any stack but not "
+                "over the grid"
+            )
+        raise ValueError(f"{name} must give {wanted}. It gave {_described(result)}.")
     return traced
 
 

@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 
 FORMAT = 3  # A file has the lowest format whose readers would not mistake its settings.
 _SINCE_FORMAT_2 = {"conserve", "operator", "noise"}
-_SINCE_FORMAT_3 = re.compile(r"fields_\d+_(noise|operator)|contact_angle|jaxstrang_domain")
+_SINCE_FORMAT_3 = re.compile(r"fields_\d+_(noise|operator|entropy)|contact_angle|jaxstrang_domain")
+_OF_MEMBERS = re.compile(r"fields_\d+_(kappa|mobility|entropy)")
 _DOMAIN_KEY, DOMAIN = "jaxstrang_domain", "domain"
 FORMAT_KEY = "jaxstrang_format"
 _CLASS_KEY = "jaxstrang_equation"
@@ -63,12 +64,14 @@ def to_xarray(solution: Solution) -> "xarray.Dataset":
     attrs: dict[str, object] = {VARIABLES_KEY: json.dumps(names)} if is_system else {}
     variables: dict[str, Any] = {}
     for key, name in names.items():
-        stack = [f"{name}_dim_0"] * (fields[key].ndim - len(axes) - 1)
+        stack = [f"{name}_dim_{i}" for i in range(fields[key].ndim - len(axes) - 1)]
         variables[name] = (("t", *stack, *axes), fields[key])
     for setting in (*_SETTINGS, "t_reached"):
         for name, value in settings.by_name(setting, getattr(solution, setting)).items():
             if callable(value) or isinstance(value, str):
                 attrs[name] = _NOT_STORED if callable(value) else value
+            elif np.ndim(value) and _OF_MEMBERS.fullmatch(name):
+                attrs[name] = json.dumps(np.asarray(value, float).tolist())
             elif np.ndim(value):
                 variables[name] = (axes, np.asarray(value))
             else:
@@ -95,6 +98,9 @@ def _needs_format_3(solution: Solution, attrs: dict[str, object]) -> bool:
     is_one_sided = any(re.search(r'"(low|high)": null', text) for text in walls)
     named = [*attrs, *settings.by_name("equation", solution.equation)]
     is_recent = isinstance(solution.method, RKC) or any(map(_SINCE_FORMAT_3.fullmatch, named))
+    texts = {name: x for name, x in attrs.items() if isinstance(x, str)}
+    is_recent |= any(map(_OF_MEMBERS.fullmatch, texts))  # Arrays and functions.
+    is_recent |= any(x.startswith("[") for name, x in texts.items() if name.endswith("_count"))
     return is_recent or is_one_sided or solution.grid.symmetry is not None
 
 
@@ -121,7 +127,7 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
         names = json.loads(attrs[VARIABLES_KEY])
     axes, us = ("t", *"xyz"[: grid.ndim]), {key: dataset[name] for key, name in names.items()}
     for u in us.values():
-        dims = tuple(dim for dim in u.dims if dim != f"{u.name}_dim_0" or not is_system)
+        dims = tuple(dim for dim in u.dims if not (is_system and f"{u.name}_dim_" in str(dim)))
         if dims != axes or u.shape[-grid.ndim :] != grid.shape:
             wanted = f"{axes} on a grid of {grid.shape}"
             raise ValueError(f"{u.name} has the axes {dict(u.sizes)}, not {wanted}")
@@ -160,6 +166,8 @@ def _variable_names(keys: list[str], reserved: set[str]) -> dict[str, str]:
 def _as_setting(name: str, attrs: Mapping[Hashable, Any]) -> object:
     if isinstance(value := attrs[name], str) and value == _NOT_STORED:
         return as_partial(_NotStored(*_lost_function(name, attrs)))
+    if isinstance(value, str) and _OF_MEMBERS.fullmatch(name):
+        return np.array(json.loads(value))
     return value.item() if isinstance(value, np.generic) else value
 
 

@@ -54,8 +54,8 @@ def _arrays(solution: Solution) -> dict[str, np.ndarray]:
     domain, frames_shape = solution.grid.domain, (len(solution.ts), *solution.grid.shape)
     fixed = {} if domain is None else {DOMAIN: np.broadcast_to(domain, frames_shape)}
     for key, us in fields_of(solution).items():
-        is_stack = us.ndim > solution.grid.ndim + 1
-        members = {f"{key}_{i}": us[:, i] for i in range(us.shape[1])} if is_stack else {key: us}
+        indices = np.ndindex(us.shape[1 : -solution.grid.ndim])
+        members = {"_".join([key, *map(str, i)]): us[:, *i] for i in indices}
         for name, frames in members.items():
             if name in {*arrays, *fixed, VALID_POINTS, GHOSTS} or not _XML_TEXT.fullmatch(name):
                 raise ValueError(

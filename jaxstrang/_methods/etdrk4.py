@@ -48,6 +48,10 @@ class ETDRK4(Method):
     def _scheme(self, models: ModelOfTime) -> Scheme:
         if models.first.grid.domain is not None:
             raise NotOffered("ETDRK4 needs the modes of a whole box. With a domain, use Implicit.")
+        if models.first.has_mobility_functions:
+            raise NotOffered(
+                "ETDRK4 cannot run a Field whose mobility is a function. Use Implicit."
+            )
         return _ETDRK4(models)
 
 
@@ -102,13 +106,15 @@ class _ETDRK4(Scheme):
         faint = limits.for_faint_motion(model, u, trial.u, trial.error, trial.error_order, dt, tol)
         longest = jnp.fmin(limits.for_explicit_growth(model, now.t, u), faint)
         # Richardson's extrapolation gains an order at no cost.
-        return trial._replace(u=plus(trial.u, trial.error), longest=longest)
+        end = plus(trial.u, trial.error)
+        status = fail_unless(trial.status, everywhere(model.has_force(end)), Status.BLOW_UP)
+        return trial._replace(u=end, status=status, longest=longest)
 
     def for_instability(self, u: State, t: Time, dt: jax.Array, tol: jax.Array) -> Number:
         return limits.for_growth_by_rates(self.models.at(t), t, u, dt)
 
-    def admits(self, name: str, largest: PyTree) -> Bool:
-        return require_finite_force("ETDRK4", self.models, name, largest)
+    def admits(self, name: str, u: State) -> Bool:
+        return require_finite_force("ETDRK4", self.models, name, u)
 
     def longest_step(self) -> Number:
         times = [limits.growth_time(model) for model in self.models.samples]

@@ -179,7 +179,7 @@ class _Implicit(Scheme):
     def _stages(self, u: State, now: Moment, dt: jax.Array, solve: _Solve) -> PyTree:
         """The end of a step and its error, and what `solve` gave for each stage."""
         stage_at = self.models.prepared(lambda model: Stage(model, now.t, u, _GAMMA * dt))
-        start = jax.tree.map(nudge, u, stage_at(now.t).unrhs(lax.stop_gradient(u)))
+        start = jax.tree.map(nudge, u, stage_at(now.t).unconstrained(lax.stop_gradient(u)))
 
         def one(carry: PyTree, item: PyTree) -> PyTree:
             # Increments are γ dt f(Uᵢ). Changes are Uᵢ − uⁿ, in the stage's own variable.

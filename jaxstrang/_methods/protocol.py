@@ -10,11 +10,11 @@ from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.errors import first_failure
-from jaxstrang._base.pytree import select
+from jaxstrang._base.pytree import everywhere, select
 from jaxstrang._base.settings import Setting
-from jaxstrang._base.vectors import all_of
 from jaxstrang._model.linear import Workload
 from jaxstrang._model.of_time import ModelOfTime
+from jaxstrang._space.grid import eagerly
 from jaxstrang._tracing.clock import Time
 
 Outcome = tuple[PyTree, jax.Array]  # What a step gives, and its status.
@@ -42,14 +42,20 @@ def scheme_for(method: Method, models: ModelOfTime) -> "Scheme":
     return method._scheme(models)
 
 
-def require_finite_force(method: str, models: ModelOfTime, name: str, largest: PyTree) -> Bool:
+def require_finite_force(method: str, models: ModelOfTime, name: str, u: State) -> Bool:
     """Require a start from which an explicit method can evaluate the force."""
-    complaint = (
-        "{0} evaluates F′, which is infinite where |{1}| = {2}. Keep {1} strictly inside "
-        "the potential's domain, (-1, 1) for Logarithmic, or use Implicit or a splitting."
-    )
-    inside = all_of(jax.tree.leaves(models.first.has_force(largest)))
-    return checks.require(inside, lambda: complaint.format(method, name, largest))
+
+    def complaint() -> str:
+        largest = max(float(checks.largest_magnitude(x)) for x in jax.tree.leaves(u))
+        return (
+            f"{method} evaluates F′, which is infinite somewhere in {name}, whose largest |{name}| "
+            f"= {largest}. Keep it strictly inside the potential's domain, (-1, 1) for Logarithmic "
+            "and above 0 for fractions; or use Implicit."
+        )
+
+    with eagerly(models.first.grid):
+        inside = checks.known(everywhere(models.first.has_force(u)))
+    return checks.require(inside, complaint)
 
 
 class Moment(NamedTuple):
@@ -139,8 +145,8 @@ class Scheme(abc.ABC):
         """The factor R(z) by which a step multiplies a mode that grows at the rate z/dt."""
         return jnp.exp(z)
 
-    def admits(self, name: str, largest: PyTree) -> Bool:
-        """Whether the scheme can start from a state whose fields have these largest magnitudes."""
+    def admits(self, name: str, u: State) -> Bool:
+        """Whether the scheme can start from a state."""
         return True
 
     def allows(self, dt: Array) -> Bool:

@@ -139,8 +139,8 @@ class _RKC(Scheme):
     def for_instability(self, u: State, t: Time, dt: jax.Array, tol: jax.Array) -> Number:
         return limits.for_chebyshev_growth(self.models.at(t), t, u, dt, tol)
 
-    def admits(self, name: str, largest: PyTree) -> Bool:
-        return require_finite_force("RKC", self.models, name, largest)
+    def admits(self, name: str, u: State) -> Bool:
+        return require_finite_force("RKC", self.models, name, u)
 
     def warn_if_slow(self, duration: Array) -> Bool:
         text = (
@@ -246,8 +246,8 @@ class _WithFallback(Scheme):
             select(is_stiff, self.fallback.next_solver_state(other, accepted, factor), unknown[1]),
         )
 
-    def admits(self, name: str, largest: PyTree) -> Bool:
-        return self.fallback.admits(name, largest)
+    def admits(self, name: str, u: State) -> Bool:
+        return self.fallback.admits(name, u)
 
     def for_instability(self, u: State, t: Time, dt: jax.Array, tol: jax.Array) -> Number:
         return self.explicit.for_instability(u, t, dt, tol)

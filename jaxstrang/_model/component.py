@@ -1,25 +1,29 @@
 """One field of a model, with its gradient energy, its kinetics and its noise."""
 
-from collections.abc import Callable
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxstrang._base import Bool, Number, Parameter, PyTree
+from jaxstrang._base import Array, Bool, Number, Parameter, PyTree
 from jaxstrang._base.pytree import pytree, replaced
+from jaxstrang._base.vectors import size_of, total
+from jaxstrang._model.coupling import MobilityFunction, row_sums, times
+from jaxstrang._model.entropy import Entropy
 from jaxstrang._model.gradient import Gradient, Isotropic, Nonlocal
 from jaxstrang._model.kinetics import Kinetics, Multiplier, Transport, VariableTransport
 from jaxstrang._potentials.protocol import Bulk
 from jaxstrang._space import blocks, walls
 from jaxstrang._space.diffusion import Diffusion
-from jaxstrang._space.grid import Grid, cell_volume, in_cells, masked, mean
-from jaxstrang._space.laplacian import filter_modes
+from jaxstrang._space.flux import weighted_laplacian
+from jaxstrang._space.grid import Grid, cell_volume, for_each_field, in_cells, masked, mean
+from jaxstrang._space.members import EachMember
 from jaxstrang._space.modes import Diagonal, Modes, scale_modes, to_modes
 from jaxstrang._space.operators import Operator, Symbol, ignores_walls, spectrum
 from jaxstrang._space.pockets import Pockets, pockets_of
-from jaxstrang._space.polynomials import interpolation_grid, preconditioner
+from jaxstrang._space.polynomials import interpolation_grid
 
 
 @pytree("stack")
@@ -36,6 +40,53 @@ class Component:
     noise: Parameter | None  # σ/√`cell_volume`, for lengths in cells.
     stack: tuple[int, ...]
     pockets: Pockets | None = None  # Those of a sample, if each keeps its own mean.
+    entropy: Entropy | None = None
+    # Factors on K and on G that couple or distinguish a stack's members, of size 1 or less.
+    kappas: Array | None = None
+    mobilities: Parameter = None
+    varying: MobilityFunction | None = None  # It gives `mobilities` at each state.
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether it has such factors."""
+        return any(x is not None for x in (self.kappas, self.mobilities, self.varying))
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether G K is a constant on each mode of each member."""
+        factors = (x for x in (self.kappas, self.mobilities) if x is not None)
+        return self.varying is None and all(x.ndim < self.grid.ndim + 2 for x in factors)
+
+    def stiffness(self, offset: jax.Array) -> jax.Array:
+        """K applied to a field less its lifting."""
+        return times(self.kappas, self.gradient(offset), self.grid.ndim)
+
+    def response(self, u: jax.Array, mu: jax.Array, dt: jax.Array) -> jax.Array:
+        """The change −dt G μ."""
+        grid, kinetics, m = self.grid, self.kinetics, self.mobilities
+        if self.varying is None or not isinstance(kinetics, Transport):
+            return kinetics.increment(u, times(m, mu, grid.ndim), dt)
+        flux = functools.partial(weighted_laplacian, grid)
+        if m.ndim == grid.ndim:
+            divergence = for_each_field(functools.partial(flux, m), grid, mu)
+        elif m.ndim == mu.ndim:
+            divergence = jax.vmap(flux)(m, mu)
+        else:
+            divergence = total(jax.vmap(flux, (0, None))(m[:, j], mu[j]) for j in range(len(mu)))
+        return dt * kinetics.mobility * divergence
+
+    def with_mobilities(self, values: jax.Array, *, normalised: bool) -> "Component":
+        """The component with a `varying` mobility's values. `normalised` puts their size in G."""
+        assert self.varying is not None
+        largest: Number = 1.0
+        if normalised:
+            largest = size_of(lax.stop_gradient(row_sums(values, None, self.grid.ndim)))
+        kinetics = replaced(self.kinetics, mobility=self.varying.unit * largest)
+        return replaced(self, kinetics=kinetics, mobilities=values / largest)
+
+    def rate_factors(self) -> Number:
+        """For each member, a bound on its rate under G K, over that of the parts alone."""
+        return row_sums(self.mobilities, self.kappas, self.grid.ndim)
 
     def for_filter(self, degree: int) -> "Component":
         """The component whose eigenvalues are where `filtered` needs a function of them."""
@@ -56,9 +107,18 @@ class Component:
         lifting = walls.lifting(self.grid, self.gradient.kappa.dtype)
         return jnp.broadcast_to(lifting, self.stack + self.grid.shape) if np.ndim(lifting) else 0
 
-    def linear(self, stabiliser: Number) -> Diffusion | Diagonal:
+    def linear(self, stabiliser: Number) -> Diffusion | Diagonal | EachMember:
         """The linear part L."""
         kinetics, gradient = self.kinetics, self.gradient
+        if self.is_coupled:  # L then damps at least as fast as G K does, and N has the rest.
+            own = replaced(self, kappas=None, mobilities=None, stack=())
+            factors = jnp.reshape(self.rate_factors(), -1)
+            return EachMember(
+                self.grid,
+                lambda factor: replaced(own, gradient=gradient.times(factor)).linear(0.0),
+                factors,
+                self.lifting(),
+            )
         if isinstance(gradient, Isotropic) and not isinstance(kinetics, Transport):
             return Diffusion(self.grid, kinetics.mobility * gradient.kappa, self.lifting())
         shift = stabiliser if isinstance(kinetics, Transport) else 0
@@ -70,7 +130,7 @@ class Component:
     ) -> jax.Array:
         """The change −dt G (K u − g). If a field is `held`, K acts on that in the place of u."""
         offset = (u if held is None else held) - self.lifting()
-        return self.kinetics.increment(u, self.gradient(offset) - force, dt)
+        return self.response(u, self.stiffness(offset) - force, dt)
 
     def nonlinear_modes(
         self, stabiliser: Number, dt: jax.Array, u: jax.Array, force: jax.Array, forcing: PyTree
@@ -78,38 +138,15 @@ class Component:
         """The modes of dt (N + forcing). The forcing may be None."""
         grid, kinetics = self.grid, self.kinetics
         extra = 0 if forcing is None else dt * forcing
-        if isinstance(kinetics, VariableTransport):
+        if isinstance(kinetics, VariableTransport) or self.is_coupled:
             whole = to_modes(grid, self.increment(u, force, dt) + extra)
             linear = dt * self.linear(stabiliser).eigenvalues()
-            return whole - scale_modes(linear, to_modes(grid, u))
+            return whole - scale_modes(linear, to_modes(grid, u - self.lifting()))
         if isinstance(kinetics, Transport):
             modes = scale_modes(dt * kinetics.eigenvalues(), to_modes(grid, force + stabiliser * u))
             return modes if forcing is None else modes + to_modes(grid, dt * forcing)
         force = kinetics.net_force(self.gradient, u, force)
         return to_modes(grid, dt * kinetics.mobility * force + extra)
-
-    def resolvent(self, h: jax.Array, curvature: Number, damping: Number = 0.0) -> Modes:
-        """The eigenvalues of P⁻¹, where P = 1 + h (G (K + curvature) + damping)."""
-        stiffness = self.gradient.eigenvalues() + curvature
-        return 1 / (1 + h * self.kinetics.eigenvalues() * stiffness + h * damping)
-
-    def preconditioner(self, resolvent: Modes) -> Callable[[jax.Array], jax.Array]:
-        """The operator with these eigenvalues; on a sample, one near it, and 1 outside.
-
-        There it is exact for each conserved mean, which the box's modes would mix.
-        """
-        grid, kinetics = self.grid, self.kinetics
-        if grid.domain is None:
-            return lambda v: filter_modes(grid, v, lambda _: resolvent)
-        near = preconditioner(grid, resolvent, 2 if isinstance(kinetics, Transport) else 1)
-
-        def apply(v: jax.Array) -> jax.Array:
-            if not kinetics.conserves:
-                return masked(grid, near(v), v)
-            rest = near(masked(grid, v - (level := self.conserved_mean(v))))
-            return masked(grid, rest - self.conserved_mean(rest) + resolvent.max() * level, v)
-
-        return apply
 
     def probe(self, random: np.random.Generator, alternating: bool) -> jax.Array:
         """A field of like sizes with random or alternating signs, as a product over the axes."""
@@ -119,7 +156,7 @@ class Component:
         )
         field = jnp.broadcast_to(field, shape)
         for axis in range(len(self.stack), len(shape)):
-            sizes = [n if i in (axis, len(self.stack) - 1) else 1 for i, n in enumerate(shape)]
+            sizes = [n if i == axis or i < len(self.stack) else 1 for i, n in enumerate(shape)]
             signs = (
                 (-1) ** np.indices(sizes)[axis] if alternating else random.choice([-1, 1], sizes)
             )
@@ -128,6 +165,8 @@ class Component:
 
     def mean_correction(self, bulk: Bulk, u: jax.Array, change: jax.Array) -> jax.Array:
         """A small change with the mean of `change`, put where it takes u past no bound."""
+        if self.entropy is not None:
+            return masked(self.grid, self.entropy.correction(u, change, self.conserved_mean))
         kinetics, frozen, missing = self.kinetics, lax.stop_gradient(u), self.conserved_mean(change)
         margin = bulk.margin(frozen)
         if isinstance(kinetics, Multiplier) and kinetics.zeros is not None:
@@ -139,7 +178,11 @@ class Component:
 
 
 def in_cell_units(
-    kinetics: Kinetics, kappa: PyTree, operator: Operator | None, noise: Number, count: int | None
+    kinetics: Kinetics,
+    kappa: PyTree,
+    operator: Operator | None,
+    noise: Number,
+    stack: tuple[int, ...] = (),
 ) -> tuple[Component, Bool]:
     """A component from numbers in the user's unit of length, and whether its operator is valid.
 
@@ -159,7 +202,7 @@ def in_cell_units(
             valid &= ignores_walls(operator, grid, dtype)
         gradient = Nonlocal(cells, gradient.kappa, values * (kappa[0] * kappa[1]))
     pockets = pockets_of(cells) if isinstance(kinetics, Transport) else None
-    return Component(cells, gradient, kinetics, sigma, (count,) if count else (), pockets), valid
+    return Component(cells, gradient, kinetics, sigma, stack, pockets), valid
 
 
 def is_plain_zero(value: Number) -> bool:

@@ -5,9 +5,10 @@ import math
 import jax
 import numpy as np
 
-from jaxstrang._base import Number, State
+from jaxstrang._base import State
 from jaxstrang._base.vectors import minus, scaled, total
 from jaxstrang._model.component import Component
+from jaxstrang._model.coupling import times
 from jaxstrang._model.model import Model
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space import walls
@@ -24,18 +25,19 @@ def gradient_energy(component: Component, u: jax.Array) -> jax.Array:
     """A density whose integral is a field's gradient energy, less that of its lifting."""
     grid, offset = component.grid, u - component.lifting()
 
-    def of_walls(u: jax.Array) -> Number:
-        return walls.source(grid, u.dtype, 2) - u * walls.source(grid, u.dtype)
+    def of_walls(u: jax.Array) -> jax.Array:
+        return -u * walls.source(grid, u.dtype) + walls.source(grid, u.dtype, 2)
 
-    density = offset * component.gradient(offset)
+    density = offset * component.stiffness(offset)
     if grid.domain is not None and walls.has_values(grid):
-        density += component.gradient.kappa * for_each_field(of_walls, grid, u)
-    return (density.sum(0) if component.stack else density) / 2
+        terms = times(component.kappas, for_each_field(of_walls, grid, u), grid.ndim)
+        density += component.gradient.kappa * terms
+    return density.sum(range(len(component.stack))) / 2
 
 
 def variational_derivative(model: Model, u: State) -> State:
     """The chemical potential μ = δE/δu = K u + ∂F/∂u, in the user's units."""
-    linear = model.each(lambda x, field: x.gradient(field - x.lifting()), u)
+    linear = model.each(lambda x, field: x.stiffness(field - x.lifting()), u)
     return scaled(model.energy_unit, minus(linear, model.force(model.bulk.confine(u))))
 
 
@@ -46,8 +48,13 @@ def integrate_energy(model: Model, density: jax.Array) -> jax.Array:
     """
     dtype, volume = density.dtype, cell_volume(model.grid) * math.prod(model.grid.shape)
     for x in model.fields:
-        squares = walls.mean_square_gradient_of_lifting(x.grid, dtype) * math.prod(x.stack)
-        density += x.gradient.kappa / 2 * squares
+        squares = walls.mean_square_gradient_of_lifting(x.grid, dtype)
+        density += (
+            x.gradient.kappa
+            / 2
+            * squares
+            * (math.prod(x.stack) if x.kappas is None else x.kappas.sum())
+        )
     size = model.bulk.curvature_scale() * model.energy_unit
     in_range = (size == 0) | (size * volume >= np.finfo(dtype).tiny)
     return nan_unless(in_range, model.grid.integrate(density * model.energy_unit))

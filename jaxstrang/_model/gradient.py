@@ -20,6 +20,9 @@ class Isotropic:
     def eigenvalues(self) -> Modes:
         return self.kappa * squared_wavenumbers(self.grid, self.kappa.dtype)
 
+    def times(self, factor: jax.Array) -> "Isotropic":
+        return Isotropic(self.grid, self.kappa * factor)
+
     def __call__(self, v: jax.Array) -> jax.Array:
         grid, source = self.grid, walls.source(self.grid, v.dtype)
         return -self.kappa * for_each_field(lambda v: laplacian(grid, v) + source, grid, v)
@@ -35,6 +38,9 @@ class Nonlocal:
 
     def eigenvalues(self) -> Modes:
         return self.values
+
+    def times(self, factor: jax.Array) -> "Nonlocal":
+        return Nonlocal(self.grid, self.kappa * factor, self.values * factor)
 
     def __call__(self, v: jax.Array) -> jax.Array:
         return filter_modes(self.grid, v, lambda _: self.values)

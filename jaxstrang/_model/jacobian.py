@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Number, PyTree, State
+from jaxstrang._base import Arrays, Number, PyTree, State
 from jaxstrang._base.pytree import replaced
 from jaxstrang._base.vectors import (
     combined,
@@ -25,6 +25,7 @@ from jaxstrang._model.gradient import Nonlocal
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.linear import Linear
 from jaxstrang._model.model import Model
+from jaxstrang._model.preconditioner import preconditioner, resolvent
 from jaxstrang._model.rate import increment
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.checkpoint import stacked, written
@@ -88,7 +89,8 @@ def spectral_radius(model: Model, t: Time, u: State, *, safe: bool = True) -> ja
     """
 
     def of_gradient_terms(x: Component, u: jax.Array) -> jax.Array:
-        return jnp.max(jnp.asarray(x.kinetics.relative_mobility(u), u.dtype)) * linear_radius(x)
+        relative = x.kinetics.relative_mobility(u) * x.rate_factors()
+        return jnp.max(jnp.asarray(relative, u.dtype)) * linear_radius(x)
 
     def iterate(v: State, _: None) -> tuple[State, jax.Array]:
         image = jax.jvp(lambda w: increment(model, t, w, one, held=u), (u,), (v,))[1]
@@ -100,7 +102,7 @@ def spectral_radius(model: Model, t: Time, u: State, *, safe: bool = True) -> ja
     start = plus(model.probe(alternating=True), scaled(0.5, model.probe()))
     gains = lax.scan(iterate, start, length=4)[1]
     rest = jnp.sqrt(gains[-2]) * jnp.sqrt(gains[-1]) * (_RADIUS_MARGIN if safe else 1)
-    return jax.tree.reduce(jnp.maximum, model.each(of_gradient_terms, u)) + rest
+    return jax.tree.reduce(jnp.maximum, model.at_state(u).each(of_gradient_terms, u)) + rest
 
 
 def linear_radius(x: Component) -> Number:
@@ -117,8 +119,8 @@ def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
     """
     if isinstance(model.bulk, Pointwise) and model.components.pockets is None:
         return _by_averaging(model.components, model.bulk, u)
-    if model.grid.domain is not None:
-        return _on_sample(model, t, u, dt)
+    if model.grid.domain is not None or any(x.is_coupled or x.entropy for x in model.fields):
+        return _by_ritz_values(model, t, model.interior(u), dt)
 
     def bound(x: Component, whole: jax.Array, curvature: jax.Array, damping: PyTree) -> jax.Array:
         if not isinstance(x.gradient, Nonlocal):
@@ -176,7 +178,7 @@ def ritz_values(model: Model, t: Time, u: State, dt: jax.Array) -> tuple[jax.Arr
 
     The vectors span a Krylov space of P⁻¹J, where P is a semi-implicit step much longer than dt.
     """
-    h = 32 * dt
+    h, u = 32 * dt, model.interior(u)
     precondition, weigh = _semi_implicit(model, t, u, h), partial(_weighted, model)
 
     def extend(carry: PyTree, k: jax.Array) -> PyTree:
@@ -199,7 +201,7 @@ def ritz_values(model: Model, t: Time, u: State, dt: jax.Array) -> tuple[jax.Arr
     return values / h.astype(values.dtype), jnp.sqrt(abs(squares - abs(values) ** 2)) / h
 
 
-def _on_sample(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
+def _by_ritz_values(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
     """The largest Ritz value of J. A bound from F″ would see growth in every tiny, stable pocket.
 
     For a gradient flow it is taken among vectors v = G w, in the scalar product ⟨·, G⁻¹ ·⟩. There
@@ -208,14 +210,14 @@ def _on_sample(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
     if model.rates is not None:
         values, residuals = ritz_values(model, t, u, dt)
         return jnp.max(values.real, where=residuals < abs(values) / 4, initial=-1 / dt)
-    h = 32 * dt
+    h, model = 32 * dt, model.at_state(u)
     precondition, weigh = _semi_implicit(model, t, u, h), partial(_weighted, model)
     hessian = jax.linearize(partial(variational_derivative, replaced(model, energy_unit=1.0)), u)[1]
 
     def mobility(x: Component, u: jax.Array, w: jax.Array) -> jax.Array:
-        kinetics = x.kinetics  # A weight on the multiplier would spoil the symmetry.
-        kinetics = replaced(kinetics, zeros=None) if isinstance(kinetics, Multiplier) else kinetics
-        return kinetics.increment(u, w, -h)
+        if isinstance(x.kinetics, Multiplier):  # A weight on it would spoil the symmetry.
+            x = replaced(x, kinetics=replaced(x.kinetics, zeros=None))
+        return x.response(u, w, -h)
 
     def extend(carry: PyTree, k: jax.Array) -> PyTree:
         (ws, vs, _), w = carry, precondition(carry[2])
@@ -238,9 +240,11 @@ def _semi_implicit(model: Model, t: Time, u: State, h: jax.Array) -> Callable[[S
     """The part of P⁻¹ that depends on k. The rest would favour one field over another."""
 
     def of_field(x: Component, curvature: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        return x.preconditioner(_resolvent(h, x, curvature * int(x.kinetics.conserves), 0 * h))
+        return preconditioner(
+            x, h, *_stable_shifts(x, curvature * int(x.kinetics.conserves), 0 * h)
+        )
 
-    each = model.each(of_field, row_sums(model, t, u)[0])
+    each = model.at_state(u, normalised=True).each(of_field, row_sums(model, t, u)[0])
     return partial(model.each, lambda _, apply, v: apply(v), each)
 
 
@@ -263,10 +267,14 @@ def _jacobian_times(
 
 def _resolvent(h: jax.Array, x: Component, curvature: jax.Array, damping: PyTree) -> jax.Array:
     """The eigenvalues of P⁻¹ for one field, in a stable semi-implicit step of length h."""
+    return resolvent(x, h, *_stable_shifts(x, curvature, damping))
+
+
+def _stable_shifts(x: Component, curvature: jax.Array, damping: PyTree) -> Arrays:
     least = jnp.min(x.gradient.eigenvalues(), initial=0)  # It counts as a part of F″.
     # Doubled, for what the fields do to each other.
     curvature, damping = (2 * jnp.max(y, initial=0) for y in (curvature + least, damping))
-    return x.resolvent(h, curvature - least, damping)
+    return curvature - least, damping
 
 
 def _by_power_iteration(model: Model, t: Time, u: State, h: jax.Array) -> jax.Array:

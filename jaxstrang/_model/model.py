@@ -12,16 +12,19 @@ from jax.tree_util import keystr
 
 from jaxstrang._base import Bool, Parameter, PyTree, State, checks
 from jaxstrang._base.pytree import pytree, replaced
-from jaxstrang._base.vectors import all_of
+from jaxstrang._base.vectors import all_of, total
 from jaxstrang._model.component import Component
 from jaxstrang._model.kinetics import Multiplier
 from jaxstrang._model.wetting import Wetting
 from jaxstrang._potentials.protocol import Bulk, Pointwise
 from jaxstrang._space import walls
-from jaxstrang._space.grid import Grid, coordinates, eagerly, masked, mean
+from jaxstrang._space.flux import largest_nearby
+from jaxstrang._space.grid import Grid, coordinates, eagerly, masked, mean, without_flux
 from jaxstrang._space.modes import to_modes
 from jaxstrang._tracing.clock import FunctionOfTime, Time
 from jaxstrang._tracing.programs import with_quick_sums
+
+LEAST_SEEN = 1e-12  # The least fraction that a mobility function is given.
 
 
 class NotOffered(ValueError):
@@ -51,6 +54,10 @@ class Model:
         """The components, in the order of the state's leaves."""
         return jax.tree.leaves(self.components, _is_component)
 
+    @property
+    def has_mobility_functions(self) -> bool:
+        return any(x.varying is not None for x in self.fields)
+
     def each(self, function: Callable[..., PyTree], *states: PyTree) -> PyTree:
         """The tree of `function(component, *entries)`, over the fields of these states."""
         return jax.tree.map(function, self.components, *states, is_leaf=_is_component)
@@ -61,14 +68,55 @@ class Model:
         return self.each(lambda x: x.linear(stabiliser))
 
     def force(self, u: State, of_bulk: State = None) -> State:
-        """The force g = −∂F/∂u of the bulk and the walls. That `of_bulk` may be at hand."""
-        force = self.bulk.force(u) if of_bulk is None else of_bulk
+        """The force g = −∂F/∂u of the bulk, the entropies and the walls. Some may be at hand."""
+
+        def with_entropy(x: Component, u: jax.Array, force: jax.Array) -> jax.Array:
+            return force if x.entropy is None else force + x.entropy.force(u)
+
+        force = self.each(with_entropy, u, self.bulk.force(u)) if of_bulk is None else of_bulk
         return self.masked(force if self.wetting is None else force + self.wetting.force(u))
 
     def density(self, u: State) -> jax.Array:
-        """The energy density F of the bulk and the walls."""
-        density = self.bulk.density(u)
-        return density if self.wetting is None else density + self.wetting.density(u)
+        """The energy density F of the same."""
+        entropies = jax.tree.leaves(self.each(lambda x, u: x.entropy and x.entropy.density(u), u))
+        of_walls = [] if self.wetting is None else [self.wetting.density(u)]
+        return total([self.bulk.density(u), *entropies, *of_walls])
+
+    def at_state(self, u: State, *, normalised: bool = False) -> Self:
+        """The model with the values that its mobility functions have at u.
+
+        A fraction counts as at least a thousandth of its neighbours'. Otherwise a mobility that
+        vanishes with it would leave the edges of a segmented image where they are.
+        """
+        if not self.has_mobility_functions:
+            return self
+
+        def as_seen(x: Component, u: jax.Array) -> jax.Array:
+            if x.entropy is None:
+                return u
+            fractions, grid = self.masked(x.entropy.fractions(u)), without_flux(x.grid)
+            nearby = jax.vmap(functools.partial(largest_nearby, grid))(fractions)
+            return x.entropy.raised(u, jnp.maximum(nearby / 1000, LEAST_SEEN))
+
+        def updated(x: Component, field: jax.Array) -> Component:
+            if x.varying is None:
+                return x
+            values = jnp.asarray(x.varying.function(seen)).astype(field.dtype)
+            values = (
+                values + jnp.zeros_like(field, shape=self.grid.shape) if not values.ndim else values
+            )
+            values = (
+                values if values.ndim > self.grid.ndim + 1 else jnp.where(values < 0, 0, values)
+            )
+            return x.with_mobilities(self.masked(values), normalised=normalised)
+
+        seen = self.bulk.filled(self.each(as_seen, u))
+        return replaced(self, components=self.each(updated, u))
+
+    def interior(self, u: State) -> State:
+        """A state near u at which every entropy has a finite curvature, for estimates."""
+        floor = 4 * float(jnp.finfo(self.energy_unit.dtype).eps)
+        return self.each(lambda x, u: u if x.entropy is None else x.entropy.raised(u, floor), u)
 
     def masked(self, u: State, outside: State = None) -> State:
         """A state with the values of another outside the sample, or with 0."""
@@ -79,8 +127,13 @@ class Model:
         """A user's state as the solver holds it. What is known stays so, for the checks."""
         if self.grid.domain is None:
             return u
+
+        def of_field(x: Component, u: jax.Array) -> jax.Array:
+            outside = self.bulk.outside_value() if x.entropy is None else 1 / len(x.entropy.thetas)
+            return masked(self.grid, u, outside)
+
         with eagerly(self.grid):
-            return jax.tree.map(lambda x: masked(self.grid, x, self.bulk.outside_value()), u)
+            return self.each(of_field, u)
 
     def nonlinear_modes(self, t: Time, u: State, dt: jax.Array) -> PyTree:
         """The modes of dt·N(t, u). It is free of units, so its derivatives cannot underflow."""
@@ -113,30 +166,41 @@ class Model:
         """The model with what it keeps for a whole run from the state u."""
         if not isinstance(self.bulk, Pointwise):
             modes = self.each(lambda x, probe: to_modes(x.grid, probe), self.probe())
-            return replaced(self, disturbance=modes)
+            return replaced(self.at_state(lax.stop_gradient(u), normalised=True), disturbance=modes)
         if self.source is not None or not isinstance(self.components.kinetics, Multiplier):
             return self
         kinetics = replaced(self.components.kinetics, mean=mean(self.grid, u))
         return replaced(self, components=replaced(self.components, kinetics=kinetics))
 
-    def admits(self, name: str, largest: PyTree) -> Bool:
-        """Whether the model is defined on a state whose fields have these largest magnitudes."""
+    def admits(self, name: str, u: State, largest: PyTree) -> Bool:
+        """Whether the model is defined on a state, whose fields have these largest magnitudes."""
         complaint = "{} must be finite, but holds {}.".format
         finite = all_of(
             checks.require(x < np.inf, functools.partial(complaint, name + keystr(path), x))
             for path, x in jax.tree.leaves_with_path(largest)
         )
+        for x, (path, field) in zip(self.fields, jax.tree.leaves_with_path(u), strict=True):
+            if x.entropy is not None:
+                with eagerly(self.grid):
+                    least = checks.known(x.entropy.least(lax.stop_gradient(field)).min())
+                finite &= x.entropy.admits(name + keystr(path), least)
         return finite & self.bulk.admits(name, largest)
 
     def has_force(self, u: State) -> State:
-        return self.bulk.has_force(u)
+        """Whether g is finite, at each point of each field."""
+
+        def of_field(x: Component, u: jax.Array, finite: jax.Array) -> jax.Array:
+            return finite if x.entropy is None else finite.all() & (x.entropy.least(u) > 0).all()
+
+        return self.each(of_field, u, self.bulk.has_force(u))
 
     def confine(self, u: State) -> State:
         """The nearest state on which F is defined, with the same mean if that is conserved."""
+        if not isinstance(self.bulk, Pointwise):
+            return self.each(_in_simplex, u)
         inside = self.bulk.confine(u)
         if inside is u or not self.components.kinetics.conserves:
             return inside
-        assert isinstance(self.bulk, Pointwise)
         # What was cut off goes back, in proportion to the distance from the edge that it left.
         (low, high), mean_of = self.bulk.span(), self.components.conserved_mean
         lost = mean_of(u - inside)
@@ -152,6 +216,15 @@ class Model:
             return is_periodic and self.grid.domain is None
         held = (wall for x in self.fields for wall in walls.dirichlet_axes(x.grid).values())
         return all(self.bulk.has_odd_force and not (wall.low or wall.high) for wall in held)
+
+
+def _in_simplex(x: Component, u: jax.Array) -> jax.Array:
+    if x.entropy is None:
+        return u
+    inside = x.entropy.raised(u, 0.0)
+    if not x.kinetics.conserves:
+        return inside
+    return inside + masked(x.grid, x.entropy.correction(inside, u - inside, x.conserved_mean))
 
 
 def _is_component(node: object) -> bool:

@@ -5,14 +5,17 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.vectors import all_of
 from jaxstrang._model.component import Component
+from jaxstrang._model.coupling import times
 from jaxstrang._model.jacobian import responses, row_sums
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.model import Model
+from jaxstrang._model.preconditioner import decoupled
 from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._space.grid import jit_on_grid, masked
 from jaxstrang._space.modes import Modes
@@ -35,6 +38,11 @@ def noise_adder(
     def amplitudes(x: Component, curvature: PyTree, damping: PyTree) -> Modes | None:
         if x.noise is None:
             return None
+        if x.is_coupled:
+            indices, member = np.arange(len(curvature)), decoupled(x)[1]
+            return jax.vmap(lambda i: amplitudes(member(i), curvature.min(), damping.min()))(
+                indices
+            )
         if jnp.ndim(curvature):  # Each member of a stack has its own.
             return jax.vmap(partial(amplitudes, x))(curvature, damping)
         decay = dt * (_decay_rates(x, curvature) + damping)
@@ -48,15 +56,20 @@ def noise_adder(
         count = sum(x.noise is not None for x in model.fields)
         keys, sizes = iter(jax.random.split(key, count) if count > 1 else [key]), constant
         if sizes is None:
-            sizes = model.each(amplitudes, *_lower_bounds(model, t, u))
+            sizes = model.each(amplitudes, *_lower_bounds(model, t, model.interior(u)))
 
         def of_field(x: Component, u: jax.Array, size: Modes | None) -> jax.Array:
             if size is None:
                 return u
             own = jax.random.split(next(keys), x.stack) if x.stack else next(keys)
             kind = divergence_of_noise if isinstance(x.kinetics, Transport) else filtered_noise
-            draw = partial(kind, x.grid)
-            noise = jax.vmap(draw)(size, own) if x.stack else draw(size, own)
+            draw: Callable[..., jax.Array] = partial(kind, x.grid)
+            for _ in x.stack:
+                draw = jax.vmap(draw)
+            noise = draw(size, own)
+            if x.is_coupled:
+                basis = decoupled(x)[0]
+                noise = times(basis.reshape(basis.shape + (1,) * x.grid.ndim), noise, x.grid.ndim)
             if isinstance(x.kinetics, Multiplier):
                 noise = x.kinetics.project(u, noise)
             return u + noise
@@ -124,6 +137,7 @@ def _excess_variance(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Arra
         return (gibbs * given / needed).sum() / gibbs.sum()
 
     if not isinstance(bulk := model.bulk, Pointwise):
+        u = model.interior(u)
         each = model.each(of_field, row_sums(model, t, u)[0], _lower_bounds(model, t, u)[0])
         return jax.tree.reduce(jnp.fmax, each)
     low, well = (jnp.asarray(end, dt.dtype) for end in bulk.potential.bounds)

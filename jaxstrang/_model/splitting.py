@@ -13,6 +13,7 @@ from jax.sharding import PartitionSpec as P
 from jaxstrang._base import Bool, PyTree, State, T
 from jaxstrang._base.pytree import replaced
 from jaxstrang._model.component import Component
+from jaxstrang._model.coupling import times
 from jaxstrang._model.energy import gradient_energy, integrate_energy
 from jaxstrang._model.kinetics import Multiplier, Transport
 from jaxstrang._model.linear import Workload
@@ -52,6 +53,11 @@ def nonlinear_flow(model: Model, reaction: Reaction | None) -> NonlinearFlow:
     if any(isinstance(x.kinetics, Transport) for x in model.fields):
         raise NotOffered(
             "Strang and Extrapolated cannot split this equation. Use Implicit or ETDRK4, or RKC."
+        )
+    if not all(x.is_diagonal and x.entropy is None for x in model.fields):
+        raise NotOffered(
+            "Strang and Extrapolated cannot split a Field with entropy, a mobility that is a "
+            "function, or a matrix as kappa or mobility. Use Implicit or RKC."
         )
     if not isinstance(bulk := model.bulk, Pointwise):
         if not isinstance(reaction, ExactFlow | None):
@@ -177,7 +183,7 @@ def _integrate(
 
 def _nonlinear_part(model: Model, t: Time, u: State) -> State:
     def of_field(component: Component, force: jax.Array, forcing: jax.Array | None) -> jax.Array:
-        rate = component.kinetics.mobility * force
+        rate = component.kinetics.mobility * times(component.mobilities, force, model.grid.ndim)
         return rate if forcing is None else rate + forcing
 
     return model.each(of_field, model.force(u), model.forcing(t, u))

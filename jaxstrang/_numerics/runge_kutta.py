@@ -29,7 +29,6 @@ _TABLEAU = [
     (1 / 2, 1 / 3, 13 / 32, -2),
     (1, 1 / 6, -1 / 32, -2),
 ]
-_MAX_ATTEMPTS = 1024
 _MIN_STEP = 2.0**-20  # Where a field rises from nothing, no step has a small relative error.
 _ERROR_PER_CHANGE = 0.02  # This keeps steps stable near an equilibrium, where any error is small.
 
@@ -38,10 +37,10 @@ class _Progress(NamedTuple):
     u: State
     left: jax.Array  # The fraction of dt that remains; or −1, if the rate is not finite.
     h: jax.Array  # The next step to attempt, as a fraction of dt.
-    attempts: jax.Array
+    spare: jax.Array  # The attempts that are left.
 
     def unfinished(self) -> jax.Array:
-        return (self.left > 0) & (self.attempts < _MAX_ATTEMPTS)
+        return (self.left > 0) & (self.spare > 0)
 
 
 def runge_kutta(
@@ -59,7 +58,7 @@ def runge_kutta(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _run(tol: float, _: State, rate: Rate, u: State, t: Time, dt: jax.Array) -> PyTree:
     attempt = functools.partial(_attempt, rate, t, dt, tol, None)
-    return lax.while_loop(lambda x: batch_any(x.unfinished()), attempt, _start(u, dt))[:2]
+    return lax.while_loop(lambda x: batch_any(x.unfinished()), attempt, _start(u, dt, tol))[:2]
 
 
 @functools.partial(_run.defjvp, symbolic_zeros=True)
@@ -73,20 +72,26 @@ def _run_jvp(tol: float, primals: PyTree, tangents: PyTree) -> PyTree:
             end = _step(rate, t + (1 - before.left) * dt, before.u, h * dt)[0]
             return after._replace(u=end), []
 
-        end, _ = checkpointed_while(_Progress.unfinished, attempt, _start(u, dt), _MAX_ATTEMPTS)
+        start = _start(u, dt, tol)
+        end, _ = checkpointed_while(_Progress.unfinished, attempt, start, _most_attempts(tol))
         return end.u, end.left
 
     return sparse_jvp(reversible, primals, tangents)
 
 
-def _start(u: State, dt: jax.Array) -> _Progress:
-    return _Progress(u, jnp.ones_like(dt), jnp.ones_like(dt), jnp.int32(0))
+def _most_attempts(tol: float) -> int:
+    """A tight tolerance takes many more steps. A high bound slows every gradient a little."""
+    return 1024 if tol > 1e-7 else 16384
+
+
+def _start(u: State, dt: jax.Array, tol: float) -> _Progress:
+    return _Progress(u, jnp.ones_like(dt), jnp.ones_like(dt), jnp.int32(_most_attempts(tol)))
 
 
 def _attempt(
     rate: Rate, t: Time, dt: jax.Array, tol: float, probe: State | None, before: _Progress
 ) -> _Progress:
-    u, left, h, attempts = before
+    u, left, h, spare = before
     h, info = jnp.minimum(h, left), jnp.finfo(dt.dtype)
 
     def step(u: State) -> tuple[State, State]:
@@ -114,7 +119,7 @@ def _attempt(
     left = jnp.where(accepted, left - h, jnp.where(failed, -1, left))
     # Powers of two do not move with the parameters, so derivatives are those of the result.
     factor = jnp.select([accepted & (ratio < 1 / 20), accepted, ratio < 12], [2.0, 1.0, 0.5], 0.25)
-    return _Progress(select(accepted, end, u), left, h * factor.astype(dt.dtype), attempts + 1)
+    return _Progress(select(accepted, end, u), left, h * factor.astype(dt.dtype), spare - 1)
 
 
 def _step(rate: Rate, t: Time, u: State, dt: jax.Array) -> tuple[State, State]:

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Array, Bool, Number, PyTree, checks
-from jaxstrang._base.compiling import bounded_jit
+from jaxstrang._base import Bool, Number, PyTree, checks
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
-from jaxstrang._numerics.derivatives import sparse_jvp
+from jaxstrang._numerics.derivatives import nudge, sparse_jvp
 from jaxstrang._numerics.newton import newton
+from jaxstrang._potentials.barrier import Poles
 from jaxstrang._potentials.integrated_flow import integrated_flow
-from jaxstrang._potentials.protocol import AsField, Pointwise, Potential, relative_width
-from jaxstrang._tracing.functions import as_partial, at_every_point, trace_pointwise
+from jaxstrang._potentials.protocol import AsField, Pointwise, Potential
+from jaxstrang._potentials.shape import Shape, find_poles, shape_of
+from jaxstrang._tracing.functions import as_partial, at_every_point, can_diverge, trace_pointwise
 
 
 @pytree(init=False, repr=False)
@@ -66,7 +67,13 @@ class CustomPotential(Potential):
         function = trace_pointwise("density", self._function, dtype)
         bulk = _Custom(replaced(self, _function=function), ())
         leaves = enumerate(jax.tree.leaves(bulk))
-        return replaced(bulk, traced=tuple(i for i, leaf in leaves if checks.is_traced(leaf)))
+        bulk = replaced(bulk, traced=tuple(i for i, leaf in leaves if checks.is_traced(leaf)))
+        if not can_diverge(function):
+            return bulk
+        with jax.ensure_compile_time_eval():
+            poles = find_poles(bulk)
+            is_regular = not checks.is_traced(poles) and not np.any(poles.thetas)
+        return bulk if is_regular else replaced(bulk, found_poles=poles)
 
     def _check(self) -> Bool:
         low, high = map(checks.known, self.bounds)
@@ -79,7 +86,19 @@ class CustomPotential(Potential):
 class _Custom(Pointwise):
     potential: CustomPotential
     traced: tuple[int, ...]  # The leaves that were traced at the call, and may be differentiated.
+    found_poles: Poles | None = None
     has_odd_force = False
+
+    def density(self, u: jax.Array) -> jax.Array:
+        if (poles := self.poles(u.dtype)) is None:
+            return self.potential.density(u)
+        # A stage may round u onto a pole, where d ln d is NaN as it is usually written.
+        inside = poles.inside(u, eps := float(jnp.finfo(u.dtype).eps))
+        is_near = abs(u - inside) <= 8 * eps * poles.width
+        return self.potential.density(jnp.where(is_near, nudge(u, inside), u))
+
+    def poles(self, dtype: np.dtype) -> Poles | None:
+        return self.found_poles
 
     def force(self, u: jax.Array) -> jax.Array:
         return -at_every_point(jax.grad(self.potential._at), u)
@@ -88,23 +107,23 @@ class _Custom(Pointwise):
         return integrated_flow(self, tau, v, tol)
 
     def max_force_slope(self) -> Number:
-        return self._scale(0)
+        return self.shape().growth
 
     def curvature_scale(self) -> Number:
-        return self._scale(1)
+        return self.shape().curvature
 
     def interface_width(self) -> Number:
-        return self._scale(2)
+        return self.shape().width
 
     def wells(self) -> tuple[Number, Number]:
         frozen = jax.lax.stop_gradient(self)
-        near, (low, high) = _scales(frozen)[3:], frozen.span()
+        near, (low, high) = jnp.asarray(shape_of(frozen).wells), frozen.span()
         inwards = np.array([1, -1], near.dtype)
 
         # A well may lie beyond the bounds, or so near a pole that Newton would step over that.
         def downhill(u: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
-            direction = jnp.sign(frozen.force(u))
-            return u + step * jnp.where(jnp.isfinite(frozen.density(u)), direction, inwards), None
+            is_defined = jnp.isfinite(frozen.potential.density(u) + (force := frozen.force(u)))
+            return u + step * jnp.where(is_defined, jnp.sign(force), inwards), None
 
         steps = (high - low) / 32 * (0.75 ** np.arange(100)).astype(near.dtype)
         start, size = jax.lax.scan(downhill, near, steps)[0], high - low
@@ -130,23 +149,7 @@ class _Custom(Pointwise):
         active = [i in self.traced and checks.is_float(x) for i, x in enumerate(leaves)]
         return [x and direction(i) for i, x in enumerate(active)] if any(active) else None
 
-    def _scale(self, index: int) -> Array:
+    def shape(self) -> Shape:
+        """Its features, which are known if its numbers are."""
         with jax.ensure_compile_time_eval():
-            return checks.known(_scales(self))[index]
-
-
-@bounded_jit
-def _scales(bulk: Pointwise) -> jax.Array:
-    """The largest g′ within the bounds, half the largest |g′|, an interface's width, and wells."""
-    bulk = jax.lax.stop_gradient(bulk)
-    u = bulk.across(257)
-    density, slopes = bulk.potential.density(u), -bulk.curvature(u)
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-    peaks = jnp.pad((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:]), 1)
-    peak = jnp.argmax(jnp.where(peaks, density, -jnp.inf))
-    sides = u < u[peak], u >= u[peak]
-    wells = jnp.stack([jnp.nanargmin(jnp.where(side, density, jnp.inf)) for side in sides])
-    width = relative_width(jnp.ptp(u[wells]), density[peak] - density[wells].mean())
-    growth = jnp.maximum(slopes.max(), 1e-30)
-    sizes = jnp.stack([growth, abs(slopes).max() / 2, jnp.where(peaks.any(), width, jnp.inf)])
-    return jnp.append(sizes, jnp.where(peaks.any(), u[wells], jnp.nan))
+            return jax.tree.map(checks.known, shape_of(self))

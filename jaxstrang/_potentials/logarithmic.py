@@ -8,11 +8,12 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxstrang._base import Array, Arrays, Bool, Number, checks
+from jaxstrang._base import Array, Bool, Number, checks
 from jaxstrang._base.pytree import assign, brief, pytree, replaced
 from jaxstrang._base.quirks import log_one_plus
 from jaxstrang._numerics.derivatives import nan_unless, nudge, pointwise_derivatives
 from jaxstrang._numerics.newton import newton
+from jaxstrang._potentials.barrier import Poles
 from jaxstrang._potentials.logarithmic_flow import knee_of_flow, logarithmic_flow
 from jaxstrang._potentials.pieces import GradedPieces, KneePieces, Pieces
 from jaxstrang._potentials.protocol import AsField, Pointwise, Potential, relative_width
@@ -146,28 +147,9 @@ class _FloryHuggins(Pointwise):
         least = jnp.min(self.potential.theta - self.potential.theta_c)
         return jnp.where(least > 0, least, 0)
 
-    def from_unconstrained(self, z: jax.Array, max_slope: Number) -> tuple[jax.Array, jax.Array]:
-        # z = u for |u| up to the switch. Beyond it z is linear in w = artanh u, with a C¹ join.
-        switch, slope = self._switch(max_slope, z.dtype)
-        inner = jnp.where(abs(z) <= switch, z, jnp.sign(z) * switch)
-        w = jnp.arctanh(inner) + (z - inner) / slope
-        decay = jnp.exp(-2 * abs(w))
-        u = jnp.where(abs(z) <= switch, z, jnp.sign(z) * (1 - 2 * decay / (1 + decay)))
-        return u, self.potential.theta_c * u - self.potential.theta * w
-
-    def to_unconstrained(self, u: jax.Array, max_slope: Number) -> jax.Array:
-        (switch, slope), edge = self._switch(max_slope, u.dtype), 1 - jnp.finfo(u.dtype).epsneg
-        inner = jnp.clip(u, -switch, switch)
-        return inner + slope * (jnp.arctanh(jnp.clip(u, -edge, edge)) - jnp.arctanh(inner))
-
-    def _switch(self, max_slope: Number, dtype: np.dtype) -> Arrays:
-        """The u at which F″ is about `max_slope`, and du/dw = 1 − u² there."""
-        distance = lax.stop_gradient(self.potential.theta) / (2 * max_slope)
-        switch = 1 - jnp.clip(distance, _ROUND_OFF * jnp.finfo(dtype).eps, 0.5)
-        return switch, (1 - switch) * (1 + switch)
-
-    def margin(self, u: jax.Array) -> jax.Array:
-        return (1 - u) * (1 + u)
+    def poles(self, dtype: np.dtype) -> Poles:
+        ends = tuple(jnp.asarray(end, dtype) for end in self.span())
+        return Poles(ends, (jnp.asarray(self.potential.theta) / 2,) * 2, 2.0)
 
     def span(self) -> tuple[float, float]:
         return -1.0, 1.0

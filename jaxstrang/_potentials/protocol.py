@@ -13,6 +13,7 @@ from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.settings import Parameters
 from jaxstrang._numerics.newton import newton
+from jaxstrang._potentials.barrier import Poles, Unconstrained
 from jaxstrang._potentials.pieces import Pieces, even_pieces
 
 AsField = Callable[[str, Array], Array]  # Checks and places a named parameter that varies in space.
@@ -85,19 +86,8 @@ class Bulk(abc.ABC):
         return u
 
     def margin(self, u: jax.Array) -> jax.Array | None:
-        """One to two times the distance from u to the edge of F's domain; None with no edge."""
+        """The distance from u to the edge of F's domain, over its width; None with no edge."""
         return None
-
-    def from_unconstrained(self, z: State, max_slope: Number) -> tuple[State, State]:
-        """The state u and its force g(u), from a variable z that may take any value.
-
-        If F has a limited domain, F′ rises with z no faster than about `max_slope`.
-        """
-        return z, self.force(z)
-
-    def to_unconstrained(self, u: State, max_slope: Number) -> State:
-        """The variable z of a state u: the inverse of `from_unconstrained`."""
-        return u
 
 
 @pytree()
@@ -163,6 +153,21 @@ class Pointwise(Bulk):
     def span(self) -> tuple[Number, Number]:
         """An interval that holds the potential's bounds, and has the same midpoint."""
         return self.potential.bounds
+
+    def poles(self, dtype: np.dtype) -> Poles | None:
+        """The ends of F's domain, if its force may diverge there."""
+        return None
+
+    def unconstrained(self, max_slope: Number, dtype: np.dtype) -> Unconstrained:
+        """A variable that may take any value. Near a pole, F′ rises with it at `max_slope`."""
+        if (poles := self.poles(dtype)) is None:
+            return Unconstrained(lambda u: u, lambda z: (z, self.force(z)))
+        return poles.unconstrained(self.force, max_slope, dtype)
+
+    def margin(self, u: jax.Array) -> jax.Array | None:
+        if (poles := self.poles(u.dtype)) is None:
+            return None
+        return jnp.clip(jnp.minimum(*poles.distances(u)) / poles.width, 0, 1)
 
     def wells(self) -> tuple[Number, Number]:
         """The two minima of F. They are equal or NaN if it has only one."""

@@ -17,7 +17,7 @@ from jaxstrang._methods.noisy import Noisy
 from jaxstrang._methods.protocol import Method, Moment, Scheme, scheme_for
 from jaxstrang._model.noise import warn_of_long_steps
 from jaxstrang._model.of_time import ModelOfTime
-from jaxstrang._model.rate import has_nan_terms
+from jaxstrang._model.rate import check_mobilities, has_nan_terms
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._solver.noise import Keys, keys_for
@@ -114,8 +114,8 @@ def checked_problem(
     given, u = None if grid.domain is None else checks.cast(u, dtype_of(u)), models.first.entered(u)
     scheme, largest = scheme_for(method, models), jax.tree.map(checks.largest_magnitude, u)
     passed = {
-        Status.INVALID_PARAMETER: checked[0][1],
-        Status.INVALID_FIELD: models.first.admits(name, largest) & scheme.admits(name, largest),
+        Status.INVALID_PARAMETER: checked[0][1] & check_mobilities(models.first, u),
+        Status.INVALID_FIELD: models.first.admits(name, u, largest) & scheme.admits(name, u),
         Status.INVALID_TIMES: times_ok,
         Status.STEP_TOO_LARGE: dt is None or scheme.allows(dt),
     }

@@ -26,15 +26,18 @@ def neighbours(grid: Grid, u: jax.Array) -> Sides:
     return blocks.blockwise(grid.sharding, functools.partial(halo.neighbours, grid), u)
 
 
+def even_neighbours(grid: Grid, m: jax.Array) -> Sides:
+    """The same for a coefficient, which is mirrored in every wall."""
+    return dict.fromkeys(halo.coupled_axes(grid), (m, m)) | neighbours(without_flux(grid), m)
+
+
 def openings(grid: Grid, dtype: np.dtype) -> Sides:
     """How open each face of a cell is, over the cell's own fraction."""
     if grid.domain is None:
         return dict.fromkeys(halo.coupled_axes(grid), (jnp.ones((), dtype),) * 2)
     psi = fractions(grid.domain, dtype)
     here = masked(grid, psi, 1)
-    sides = neighbours(without_flux(grid), psi)
-    # An axis of one cell between Dirichlet walls has only that cell's images beside it.
-    pairs = ((axis, sides.get(axis, (psi, psi))) for axis in halo.coupled_axes(grid))
+    pairs = even_neighbours(grid, psi).items()
     return {axis: tuple(2 * there / (here + there) for there in pair) for axis, pair in pairs}
 
 
@@ -56,7 +59,7 @@ def summed(grid: Grid, like: jax.Array, through: Callable[[int, int], jax.Array]
 
 def diffusion(grid: Grid, u: jax.Array, m: jax.Array | None = None) -> jax.Array:
     """Δu; or ∇·(m ∇u), where a face has the mean m of its two cells."""
-    us, ms = neighbours(grid, u), {} if m is None else neighbours(grid, m)
+    us, ms = neighbours(grid, u), {} if m is None else even_neighbours(grid, m)
 
     def inflow(axis: int, side: int) -> jax.Array:
         slope = (us[axis][side] - u) * (1 / grid.spacing[axis])

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxstrang._space import blocks, faces, halo
 from jaxstrang._space.axis import Axis, WalledAxis
-from jaxstrang._space.grid import Grid, axes_of, is_plain_box, masked
+from jaxstrang._space.grid import Grid, axes_of, is_plain_box, masked, without_flux
 
 
 def derivative(grid: Grid, axis: Axis, u: jax.Array) -> jax.Array:
@@ -63,9 +63,9 @@ def _parabolas(n: int, signs: tuple[int, ...], laplacian: str) -> tuple[np.ndarr
 
 
 def weighted_laplacian(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
-    """∇·(m ∇μ), with no flux through a wall. For m = 1 it is the grid's own Δ.
+    """∇·(m ∇μ), where μ is 0 on any Dirichlet wall. For m = 1 it is the grid's own Δ.
 
-    For any m ≥ 0 it is symmetric and negative semidefinite, and sums to zero.
+    For any m ≥ 0 it is symmetric and negative semidefinite. Without such walls it sums to zero.
     """
     if not is_plain_box(grid):
         return faces.diffusion(grid, mu, m)
@@ -92,7 +92,8 @@ def largest_nearby(grid: Grid, m: jax.Array) -> jax.Array:
 
 def _through_faces(grid: Grid, m: jax.Array, mu: jax.Array) -> jax.Array:
     """∇·(m ∇μ) by finite volumes. A face has the mean m of its two cells."""
-    result, ms = jnp.zeros_like(mu), halo.neighbours(grid, m)
+    result = jnp.zeros_like(mu)
+    ms = halo.neighbours(without_flux(grid), m, halo.coupled_axes(grid))
     for axis, mus in halo.neighbours(grid, mu).items():
         sides = zip(ms[axis], mus, strict=True)
         before, after = ((m + m_there) * (mu_there - mu) for m_there, mu_there in sides)
@@ -108,7 +109,8 @@ def _by_transform(grid: Grid, i: int, m: jax.Array, mu: jax.Array) -> jax.Array:
     axis = axes_of(grid)[i]
 
     def of_lines(*lines: jax.Array) -> jax.Array:
-        m, mu = map(axis.one_period, lines)
+        mu, m = axis.one_period(lines[1]), axes_of(without_flux(grid))[i].one_period(lines[0])
+        m = jnp.concatenate([m] * (mu.shape[i] // m.shape[i]), i)
         n, modes = mu.shape[i], jnp.fft.rfft(mu, axis=i)
         ik = _derivative_symbol(axis, n).astype(modes.dtype)
         nyquist = axis.along(2 * np.arange(n // 2 + 1) == n) * np.pi / axis.spacing

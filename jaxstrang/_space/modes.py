@@ -5,6 +5,7 @@ other axes whole in turn, by splitting the longest whole axis, the pivot, which 
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxstrang._base import Number
 from jaxstrang._base.pytree import pytree
 from jaxstrang._base.vectors import total
 from jaxstrang._space import blocks, faces
-from jaxstrang._space.axis import PeriodicAxis, inverse_transform, transform
+from jaxstrang._space.axis import Axis, PeriodicAxis, inverse_transform, transform
 from jaxstrang._space.grid import Grid, axes_of, block_count, for_each_field
 
 Modes = jax.Array  # The coefficients of a field in the eigenbasis, or a factor for each of them.
@@ -111,9 +112,23 @@ def from_modes(grid: Grid, modes: Modes) -> jax.Array:
 
 def eigenvalues(grid: Grid, dtype: np.dtype) -> list[Modes]:
     """The eigenvalues of ∂²/∂x² along each axis. Their sum broadcasts to those of Δ."""
+    return _on_modes(grid, dtype, lambda axis: axis.eigenvalues(grid.laplacian == "spectral"))
+
+
+def wavenumbers(grid: Grid, dtype: np.dtype) -> list[Modes]:
+    """The eigenvalues of the grid's own ∂/∂x along each periodic axis, over i."""
+
+    def of_axis(axis: Axis) -> np.ndarray:
+        kh = np.where(np.isclose(abs(axis.angles()), np.pi), 0, axis.angles())
+        return (kh if grid.laplacian == "spectral" else np.sin(kh)) / axis.spacing
+
+    return _on_modes(grid, dtype, of_axis)
+
+
+def _on_modes(grid: Grid, dtype: np.dtype, of_axis: Callable[[Axis], np.ndarray]) -> list[Modes]:
     layout, per_axis = _Layout(grid), []
     for axis, padding in zip(layout.axes, layout.padding, strict=True):
-        values = np.pad(axis.eigenvalues(grid.laplacian == "spectral"), padding, "edge")
+        values = np.pad(of_axis(axis), padding, "edge")
         sharding = grid.sharding if axis.index == layout.pivot else None
         per_axis.append(blocks.place(sharding, jnp.asarray(axis.along(values), dtype), layout.spec))
     return per_axis

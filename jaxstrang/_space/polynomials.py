@@ -41,7 +41,7 @@ def filtered(grid: Grid, values: Modes, u: jax.Array) -> jax.Array:
     return chebyshev_series(coefficients, lambda v: v + factor * laplacian(grid, v), u)
 
 
-def preconditioner(grid: Grid, factors: Modes, order: int) -> Callable[[jax.Array], jax.Array]:
+def approximate_inverse(grid: Grid, factors: Modes, order: int) -> Callable[[jax.Array], jax.Array]:
     """An approximation on a sample to the inverse of a polynomial in Δ, of order 1 or 2.
 
     The inverse has these `factors` on the modes of the box, which is a poor stand-in near the

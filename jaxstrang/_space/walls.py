@@ -45,7 +45,12 @@ def ghost_values(axis: WalledAxis, dtype: np.dtype, power: int = 1) -> list[np.n
 
 def source(grid: Grid, dtype: np.dtype, power: int = 1) -> Number:
     """What the walls' values, to a power, add to Δu on a sample; a plain 0 on any other grid."""
-    if grid.domain is None or not has_values(grid):
+    return 0 if grid.domain is None else inflow(grid, dtype, power)
+
+
+def inflow(grid: Grid, dtype: np.dtype, power: int = 1) -> Number:
+    """What they add to the second difference, on any grid."""
+    if not has_values(grid):
         return 0
     terms = (
         area * ghosts * axis.spacing**-2

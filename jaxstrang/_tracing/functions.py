@@ -23,6 +23,7 @@ from jaxstrang._tracing.doubts import Doubts, raised
 _RULE_HOLDERS = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 # A new trace holds the same jaxpr for every jitted function that it calls.
 _DESCRIBED: WeakKeyDictionary[core.Jaxpr, tuple[Hashable, list[str]]] = WeakKeyDictionary()
+_SINGULAR = {"log", "log1p", "atanh", "div", "pow", "sqrt", "rsqrt", "cbrt", "tan", "lgamma"}
 _TRACING_NOTE = (
     "jaxstrang traces the functions that it is given. Treat their arguments with jax.numpy, not "
     "with NumPy, math or Python's if (use jnp.where), and take no shape from them."
@@ -99,6 +100,15 @@ def trace_pointwise(
     if reductions:  # It may only be there to make a number of what a network returns.
         warn(advice)
     return as_data(jaxpr, result, own_leaves)
+
+
+def can_diverge(function: TracedFunction) -> bool:
+    """Whether a program has an operation with a pole or a branch point."""
+
+    def is_singular(equation: core.JaxprEqn) -> bool:
+        return equation.primitive.name in _SINGULAR or equation.params.get("y", 0) < 0
+
+    return any(map(is_singular, programs.all_equations(function.program.jaxpr)))
 
 
 def at_every_point(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:

@@ -1,6 +1,6 @@
 """Pictures of fields."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -31,6 +31,7 @@ def field(
 
     The fields of a `System` are drawn side by side. A stack is one picture: each point has the
     colour of its largest member, and is dark where Σ uᵢ² is small. In 1-D it is √Σ uᵢ².
+    A mixture's rest is one more member, colours are blended, and in 1-D each fraction is a line.
 
     Args:
         data: A `Solution`, an array whose axis 0 is x, or a dict of them. NaN is drawn grey,
@@ -92,7 +93,7 @@ def snapshots(
             largest = f"max |{literal(shown.label)}| = {magnitude:.5g}"
             title = f"{column[0].get_title()}\n{'' if shown.members else largest}"
             column[0].set_title(title.strip(), fontsize="medium")
-        add_colour_bar(rows, shown.label)
+        add_colour_bar(rows, shown.label, _member_names(shown))
     for inner in axes[:, 1:].flat:
         inner.set(ylabel="", yticklabels=[])
     return drawn(axes)
@@ -106,7 +107,7 @@ def side_by_side(each: list[Frames], index: int, ax: Target) -> tuple[np.ndarray
     updates = []
     for position, (shown, own) in enumerate(zip(each, axes.reshape(-1, views), strict=True)):
         updates += [(position, update) for update in draw(own, shown, index)]
-        add_colour_bar(own, shown.label)
+        add_colour_bar(own, shown.label, _member_names(shown))
 
     def show(each: list[Frames], index: int, title: str) -> None:
         for position, update in updates:
@@ -129,15 +130,15 @@ def draw(axes: np.ndarray, shown: Frames, index: int) -> list[_View]:
     return views
 
 
-def add_colour_bar(axes: np.ndarray, label: str) -> None:
+def add_colour_bar(axes: np.ndarray, label: str, members: Sequence[str] = ()) -> None:
     """One bar for all the axes, if they hold images."""
     first = axes.flat[0]
     if first.images:
         options = {"ax": list(axes.flat), "label": literal(label), "shrink": 0.8}
         bar = first.figure.colorbar(first.images[-1], **options)
-        if first.images[-1].cmap.name == "members":
-            marked = np.arange(count := round(bar.vmax), step=-(-count // 8))
-            bar.set_ticks(marked + 0.5, labels=marked)
+        if members:
+            every = -(-len(members) // 8)
+            bar.set_ticks(np.arange(len(members))[::every] + 0.5, labels=members[::every])
 
 
 def _member_colours(count: int) -> mpl.colors.Colormap:
@@ -147,19 +148,36 @@ def _member_colours(count: int) -> mpl.colors.Colormap:
     return mpl.colors.ListedColormap(ramps.reshape(-1, 3), "members").with_extremes(bad="0.6")
 
 
+def _member_names(shown: Frames) -> list[str]:
+    if shown.fractions is None:
+        return list(map(str, range(shown.members)))
+    return [*map(str, range(shown.fractions.shape[1] - 1)), "rest"]
+
+
+def _blended(fractions: np.ndarray) -> np.ndarray:
+    """The mean of the components' colours, weighted by their fractions; grey for NaN."""
+    colours = _member_colours(len(fractions))(np.arange(1, len(fractions) + 1) * _SHADES - 1)
+    return np.nan_to_num(np.tensordot(colours[:, :3].T, fractions, 1), nan=0.6).clip(0, 1)
+
+
 def _names(grid: Grid) -> str:
     return "rz" if grid.symmetry else "xyz"
 
 
 def _line(ax: Axes, shown: Frames) -> _View:
     (x,), (low, high) = nodes(shown.grid), shown.limits
-    (line,) = ax.plot(x, np.zeros_like(x))
+    count = 1 if shown.fractions is None else shown.fractions.shape[1]
+    lines = ax.plot(x, np.zeros((len(x), count)))
+    if shown.fractions is not None:
+        ax.legend(lines, _member_names(shown), frameon=False)
     margin = (high - low) / 20
     ax.set(xlabel=_names(shown.grid)[0], xlim=shown.grid.bounds[0])
     ax.set(ylabel=literal(shown.label), ylim=(low - margin, high + margin))
 
     def show(shown: Frames, index: int, title: str) -> None:
-        line.set_ydata(shown.us[index])
+        rows = [shown.us[index]] if shown.fractions is None else shown.fractions[index]
+        for line, row in zip(lines, rows, strict=True):
+            line.set_ydata(row)
         ax.set_title(title)
 
     return show
@@ -181,14 +199,17 @@ def _image(ax: Axes, shown: Frames, cut: int | None) -> _View:
     ax.set(xlabel=_names(grid)[plane[0]], ylabel=_names(grid)[plane[1]])
 
     def show(shown: Frames, index: int, title: str) -> None:
-        u, inside = shown.us[index], sample_of(grid)
+        u = shown.us[index] if shown.fractions is None else _blended(shown.fractions[index])
+        inside = sample_of(grid)
         if cut is not None:
             node = shown.cuts[cut] if shown.cuts else grid.shape[cut] // 2
-            u, inside = u.take(node, cut), inside.take(node, cut)
+            u, inside = u.take(node, cut - 3), inside.take(node, cut)
             title = f"{title}, {'xyz'[cut]} = {positions[cut][node]:.3g}".lstrip(", ")
-        image.set_data(u.T)
-        if grid.domain is not None:
-            image.set_alpha(inside.T.astype(float))
+        if shown.fractions is not None:
+            image.set_data(np.concatenate([u, inside[None]]).T)
+        else:
+            image.set_data(u.T)
+            image.set_alpha(None if grid.domain is None else inside.T.astype(float))
         ax.set_title(title)
 
     return show

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxstrang._base import checks
-from jaxstrang._equations.protocol import phases
+from jaxstrang._equations.protocol import fields_of_fractions, phases
 from jaxstrang._equations.varying import equation_at
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang._space.grid import Grid, sample_of
@@ -27,6 +27,7 @@ class Frames:
     limits: tuple[float, float]
     label: str = "u"
     members: int = 0  # The size of a stack, whose values `_as_one_picture` encodes.
+    fractions: np.ndarray | None = None  # Of a mixture: all of them after the time, the rest last.
     cuts: tuple[int, ...] = ()  # In 3-D, the node of each axis to slice at, if not the middle.
 
     def title(self, index: int) -> str:
@@ -40,11 +41,12 @@ def frames(
 
     With `one`, arrays have no time axis. Without a grid, they are drawn against their indices.
     """
-    ends = -1.0, 1.0
+    ends, mixtures = (-1.0, 1.0), list[str]()
     if isinstance(data, Solution):
         require_single(data, "drawn")
         with contextlib.suppress(ValueError):  # A schedule that was loaded cannot be called.
-            ends = phases(equation_at(data.equation, np.asarray(data.ts)[0])) or ends
+            equation = equation_at(data.equation, np.asarray(data.ts)[0])
+            ends, mixtures = phases(equation) or ends, fields_of_fractions(equation)
         grid, ts, one = data.grid, data.ts, False
         data = data.us
     named = data if isinstance(data, Mapping) else {"u": data}
@@ -56,7 +58,12 @@ def frames(
         us = us[None] if one else us
         if grid is not None and us.shape[-grid.ndim :] == grid.shape:
             us = np.where(sample_of(grid), us, np.nan)
-        is_stack = named is data and grid is not None and us.ndim == grid.ndim + 2
+        is_stack = named is data and grid is not None and us.ndim >= grid.ndim + 2
+        parts = None
+        if is_stack and grid is not None:
+            us = us.reshape(len(us), -1, *us.shape[-grid.ndim :])
+            if name in mixtures:
+                us = parts = np.concatenate([us, 1 - us.sum(1, keepdims=True)], 1)
         members, us = (us.shape[1], _as_one_picture(us)) if is_stack else (0, us)
         if not 2 <= us.ndim <= 4 or (grid is not None and us.shape[1:] != grid.shape):
             wanted = "a field" if one else "a stack of fields"
@@ -68,7 +75,8 @@ def frames(
         own = grid or Grid(us.shape[1:], bounds=[(0, n) for n in us.shape[1:]])
         limits = _range(us) if named is data else _limits(us, ends)
         members, times = members * (own.ndim > 1), None if ts is None else np.asarray(ts)
-        chosen.append(Frames(us, times, own, (0, members) if members else limits, name, members))
+        limits = (0, members) if members else limits if parts is None else (0, 1)
+        chosen.append(Frames(us, times, own, limits, name, members, parts))
     return chosen
 
 
