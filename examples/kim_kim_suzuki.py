@@ -21,7 +21,7 @@ def solutions(c):
 def solve_pairs(linear, y):
     """The inverse of a linear map that couples only the two phases at each point."""
     (a, c), (b, d) = (linear(jnp.zeros_like(y).at[i].set(1)) for i in (0, 1))
-    return jnp.stack([d * y[0] - b * y[1], a * y[1] - c * y[0]]) / (a * d - b * c)
+    return jnp.stack([d * y[0] - b * y[1], a * y[1] - c * y[0]]) / (a * d - b * c)[None]
 
 
 def density(u):
