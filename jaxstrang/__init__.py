@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxstrang import calculus, initial, measure
+from jaxstrang import calculus, elastic, initial, measure
 from jaxstrang._base.errors import (
     JaxstrangWarning as JaxstrangWarning,
     SolveError as SolveError,
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from jaxstrang import plot
 
 __version__ = "0.1.0"
-__all__ = ["calculus", "initial", "measure", "paper", "plot"]
+__all__ = ["calculus", "elastic", "initial", "measure", "paper", "plot"]
 __all__ += [k for k, x in dict(vars()).items() if "jaxstrang." in getattr(x, "__module__", "")]
 
 

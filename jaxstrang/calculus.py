@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import Array, Arrays, Bool, PyTree, checks
 from jaxstrang._base.pytree import replaced
+from jaxstrang._base.vectors import size_of
 from jaxstrang._numerics.derivatives import nan_unless
-from jaxstrang._space import faces, laplacian as modal, walls
+from jaxstrang._space import faces, flux, laplacian as modal, walls
 from jaxstrang._space.axis import WalledAxis
-from jaxstrang._space.flux import derivative, wall_correction, weighted_laplacian
 from jaxstrang._space.grid import (
     Grid,
     as_field,
@@ -33,7 +33,16 @@ from jaxstrang._space.modes import Modes, from_modes, scale_modes, to_modes, wav
 from jaxstrang._space.operators import Operator, lifting_factors, spectrum
 from jaxstrang._space.surface import wall_area
 
-__all__ = ["apply", "diffuse", "divergence", "gradient", "laplacian", "project", "surface"]
+__all__ = [
+    "apply",
+    "diffuse",
+    "divergence",
+    "gradient",
+    "laplacian",
+    "normal",
+    "project",
+    "surface",
+]
 
 
 def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
@@ -55,6 +64,25 @@ def gradient(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
         [2.0, 2.0, 2.0, 2.0]
     """
     return _gradient(grid, as_field("u", u, grid, leading_axes=True))
+
+
+def normal(grid: Grid, u: ArrayLike) -> tuple[jax.Array, ...]:
+    """The unit normal ∇u/|∇u| at the nodes: one array like `u` per axis.
+
+    Where u is flat to round-off, and outside a domain, it is the first axis. Its derivatives are
+    0 there, and finite everywhere.
+
+    Args:
+        grid: The grid that `u` is on.
+        u: The field.
+
+    Examples:
+        >>> grid = js.Grid((4, 4), boundary="neumann")
+        >>> x, y = grid.coords()
+        >>> [round(float(n[1, 1]), 6) for n in js.calculus.normal(grid, 3 * x - 4 * y)]
+        [0.6, -0.8]
+    """
+    return _normal(grid, as_field("u", u, grid, leading_axes=True))
 
 
 def divergence(grid: Grid, components: Sequence[ArrayLike]) -> jax.Array:
@@ -189,9 +217,11 @@ def _diffuse(grid: Grid, a: jax.Array, u: jax.Array) -> jax.Array:
     def of_field(pair: Arrays) -> jax.Array:
         a, u = (masked(grid, x) for x in pair)
         if grid.laplacian != "spectral":
-            return (weighted_laplacian(cells, a, u) + a * walls.inflow(cells, u.dtype)) * unit**-2
+            return (
+                flux.weighted_laplacian(cells, a, u) + a * walls.inflow(cells, u.dtype)
+            ) * unit**-2
         lifting = walls.lifting(cells, u.dtype)
-        result = weighted_laplacian(cells, a, u - lifting)
+        result = flux.weighted_laplacian(cells, a, u - lifting)
         if walls.has_values(grid):  # As Δs = 0 for the lifting s, ∇·(a ∇s) = ∇a·∇s.
             slopes = zip(_gradient(without_flux(cells), a), _gradient(cells, lifting), strict=True)
             result += modal.total(x * y for x, y in slopes)
@@ -215,16 +245,16 @@ def _project(grid: Grid, parts: list[jax.Array]) -> Arrays:
 
 @jit_on_grid
 def _gradient(grid: Grid, u: jax.Array) -> Arrays:
-    def of_field(i: int, u: jax.Array) -> jax.Array:
-        axis = axes_of(grid)[i]
-        if is_plain_box(grid):
-            line, slope = walls.interpolants(grid, u.dtype).get(i, (0.0, 0.0))
-            return derivative(grid, axis, u - line) + slope
-        low, high = walls.ghost_values(axis, u.dtype) if isinstance(axis, WalledAxis) else (0, 0)
-        of_walls = (high - low) * (0.5 / axis.spacing)
-        return masked(grid, faces.derivative(grid, i, masked(grid, u)) + of_walls)
+    return for_each_field(functools.partial(flux.gradient, grid), grid, u)
 
-    return tuple(for_each_field(functools.partial(of_field, a), grid, u) for a in range(grid.ndim))
+
+@jit_on_grid
+def _normal(grid: Grid, u: jax.Array) -> Arrays:
+    def of_field(u: jax.Array) -> Arrays:
+        size = size_of(jax.lax.stop_gradient(masked(grid, u)))
+        return flux.direction(flux.gradient(in_cells(grid)[0], u), size)[0]
+
+    return for_each_field(of_field, grid, u)
 
 
 @jit_on_grid
@@ -243,10 +273,10 @@ def _divergence(grid: Grid, components: list[jax.Array]) -> jax.Array:
     def of_field(parts: list[jax.Array]) -> jax.Array:
         parts = [masked(grid, x) for x in parts]
         if is_plain_box(grid):
-            terms = [derivative(dual, axis, parts[axis.index]) for axis in axes_of(dual)]
+            terms = [flux.derivative(dual, axis, parts[axis.index]) for axis in axes_of(dual)]
         else:
             terms = [through_faces(parts)]
-        terms += [wall_correction(dual, x, parts[x.index]) for x in held]
+        terms += [flux.wall_correction(dual, x, parts[x.index]) for x in held]
         return masked(grid, modal.total(terms))
 
     return for_each_field(of_field, grid, components)

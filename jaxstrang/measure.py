@@ -14,11 +14,11 @@ import numpy as np
 from jax.sharding import PartitionSpec as P
 from jax.typing import ArrayLike
 
-from jaxstrang._base import T, checks
+from jaxstrang._base import PyTree, T, checks
 from jaxstrang._base.compiling import bounded_jit
 from jaxstrang._base.vectors import total
 from jaxstrang._numerics.derivatives import nan_unless
-from jaxstrang._space import blocks, faces, walls
+from jaxstrang._space import blocks, faces, rays, walls
 from jaxstrang._space.grid import (
     Grid,
     as_field,
@@ -43,6 +43,7 @@ __all__ = [
     "domain_size",
     "droplet_count",
     "droplet_sizes",
+    "front_position",
     "interface_area",
     "phase_fraction",
     "structure_factor",
@@ -82,6 +83,51 @@ def interface_area(grid: Grid, u: ArrayLike, *, phases: _Phases = (-1.0, 1.0)) -
     """
     indicator, (cells, unit) = _indicator(grid, u, phases), in_cells(grid)
     return _interface_area(without_flux(cells), indicator) * unit ** (volume_dimension(grid) - 1)
+
+
+def front_position(
+    grid: Grid,
+    u: ArrayLike,
+    origin: ArrayLike,
+    direction: ArrayLike,
+    *,
+    phases: _Phases = (-1.0, 1.0),
+) -> jax.Array:
+    """The distance along a ray at which u first crosses (low + high)/2, the middle of its phases.
+
+    The field is interpolated linearly between its nodes. The ray goes on across periodic edges,
+    for the length of the box's diagonal. It gives NaN if it meets no front.
+
+    Args:
+        grid: The grid that `u` is on.
+        u: The field.
+        origin: The point from which the ray starts.
+        direction: A vector along the ray. With leading axes here or in `origin`, there are many
+            rays, whose axes follow any of `u` in the result.
+        phases: `(low, high)`, such as `potential.bounds`.
+
+    Examples:
+        >>> grid = js.Grid((64, 64), bounds=(-4, 4))
+        >>> u = js.initial.spheres(js.AllenCahn(eps=0.2), grid, (0.5, 0), 2.0)
+        >>> js.measure.front_position(grid, u, (0, 0), [(1, 0), (-1, 0)]).round(3).tolist()
+        [2.5, 1.5]
+    """
+    indicator, (cells, unit) = _indicator(grid, u, phases), in_cells(grid)
+    named = {"origin": origin, "direction": direction}
+    start, along = (checks.known(checks.as_real(*item)) for item in named.items())
+    start, along = (x[None] if grid.ndim == 1 and not x.ndim else x for x in (start, along))
+    if start.shape[-1:] != (grid.ndim,) or along.shape[-1:] != (grid.ndim,):
+        raise ValueError(
+            f"origin and direction must each end in an axis of {grid.ndim} coordinates, got the "
+            f"shapes {start.shape} and {along.shape}."
+        )
+    valid = checks.require_finite("origin", start) & checks.require_finite("direction", along)
+    valid &= checks.require(
+        (along != 0).any(-1), "direction must not be the zero vector.".format, along
+    )
+    lows = np.array([low for low, _ in grid.bounds], start.dtype, ndmin=start.ndim)
+    ray = checks.cast(((start - lows) / unit, along), indicator.dtype)
+    return nan_unless(valid, _front_position(cells, indicator - 0.5, *ray) * unit)
 
 
 def domain_size(grid: Grid, u: ArrayLike) -> jax.Array:
@@ -226,12 +272,13 @@ def _zero_outside(grid: Grid, u: jax.Array) -> jax.Array:
     return for_each_field(lambda u: scale * weighted(grid, u - mean(grid, u), 0.5), grid, u)
 
 
-def _gathered(function: Callable[[Grid, jax.Array], T]) -> Callable[..., T]:
+def _gathered(function: Callable[..., T]) -> Callable[..., T]:
     """The function, compiled, and run by every device on the whole of a sharded field."""
 
-    def gathered(grid: Grid, u: jax.Array) -> T:
-        each = blocks.on_blocks(grid.sharding, functools.partial(function, grid), P(), P())
-        return each(blocks.place(grid.sharding, u, P()))
+    def gathered(*arguments: PyTree) -> T:
+        sharding = arguments[0].sharding
+        each = blocks.on_blocks(sharding, function, P(), P())
+        return each(*jax.tree.map(lambda x: blocks.place(sharding, x, P()), arguments))
 
     return bounded_jit(gathered)
 
@@ -264,6 +311,20 @@ def _structure_factor(grid: Grid, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         return (sums / sizes)[1:]
 
     return jnp.asarray(width * np.arange(1, count + 1), u.dtype), for_each_field(of_field, grid, u)
+
+
+@_gathered
+def _front_position(grid: Grid, u: jax.Array, origin: jax.Array, along: jax.Array) -> jax.Array:
+    origin, along = jnp.broadcast_arrays(origin, along)
+    along = along / jax.lax.stop_gradient(abs(along).max(-1, keepdims=True))
+    unit = along / jnp.linalg.norm(along, axis=-1, keepdims=True)
+
+    def of_field(u: jax.Array) -> jax.Array:
+        of_ray = functools.partial(rays.first_crossing, grid, u)
+        distances = jax.vmap(of_ray)(*(x.reshape(-1, grid.ndim) for x in (origin, unit)))
+        return nan_unless(~jnp.isnan(u).any(), distances.reshape(unit.shape[:-1]))
+
+    return for_each_field(of_field, grid, u)
 
 
 @_gathered

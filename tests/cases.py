@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxstrang as js
-from tests import finite_volumes, reference
+from tests import crystals, finite_volumes, reference
 
 
 class Units(NamedTuple):
@@ -203,6 +203,53 @@ def alloy_rate(p, grid, t, u):
     }
 
 
+def blend(p, units):
+    """Three fractions, with matrices as kappa and as the mobility."""
+    numbers = field_numbers(p, units, conserved=True)
+
+    def mobility(u):
+        a, b = u["a"]
+        return numbers["mobility"] * jnp.array([[a * (1 - a), -a * b], [-a * b, b * (1 - b)]])
+
+    kappa = [[numbers["kappa"] * x for x in row] for row in ([2, 1], [1, 2])]
+    field = js.Field(count=2, conserved=True, kappa=kappa, mobility=mobility, entropy=units.energy)
+    return js.System(fields={"a": field}, density=lambda u: units.energy * p[2] * u["a"].prod(0))
+
+
+def blend_rate(p, grid, t, u):
+    c = u["a"]
+    bending = np.stack([reference.laplacian(grid, x) for x in c + c.sum(0)])
+    mu = np.log(c / (1 - c.sum(0))) + p[2] * c[::-1] - p[0] * bending
+    rows = (
+        [reference.inflow(grid, c[i] * ((i == j) - c[j]), mu[j]) for j in (0, 1)] for i in (0, 1)
+    )
+    return {"a": p[1] / 20 * np.stack([sum(row) for row in rows])}
+
+
+def precipitate(p, units):
+    """An anisotropic field with a misfit, in a solid whose stiffness follows it."""
+
+    def anisotropy(nx, ny):
+        return 1 + p[2] * jnp.cos(4 * jnp.arctan2(ny, nx) - 1)
+
+    def density(u):
+        factor = units.energy * (1 + p[3] * u["a"])
+        stiffness = js.elastic.cubic(c11=2.5 * factor, c12=1.5 * factor, c44=factor, ndim=2)
+        misfit = jnp.multiply.outer(jnp.eye(2, dtype=u["a"].dtype), p[4] * u["a"])
+        return js.elastic.energy(units.of(TORUS), stiffness, misfit)
+
+    field = js.Field(**field_numbers(p, units), anisotropy=anisotropy)
+    return js.System(fields={"a": field}, density=density)
+
+
+def precipitate_rate(p, grid, t, u):
+    a, matrix = u["a"], crystals.cubic(2.5, 1.5, 1)
+    stored, stress = crystals.elastic(grid, matrix, 1 + p[3] * a, [p[4] * a, p[4] * a, 0 * a])
+    elastic = p[3] * (stored * stress).sum(0) / (2 + 2 * p[3] * a) - p[4] * stress[:2].sum(0)
+    mean_square, _, excess = crystals.excess(grid, a, p[2], 0.25)
+    return {"a": p[1] * (p[0] * (mean_square * reference.laplacian(grid, a) - excess) - elastic)}
+
+
 def wetted(equation, p):
     return dataclasses.replace(equation, contact_angle=p[2])
 
@@ -269,6 +316,23 @@ ALLOY = Model(
     conserved=lambda u: u["a"],
     has_interface=False,
 )
+BLEND = Model(
+    blend,
+    blend_rate,
+    (0.3, 0.4, 0.5),
+    "kappa",
+    closed_over=(1, 2),
+    conserved=lambda u: u["a"],
+    has_interface=False,
+)
+PRECIPITATE = Model(
+    precipitate,
+    precipitate_rate,
+    (0.4, 0.4, 0.04, 0.2, 0.5),
+    "kappa",
+    closed_over=(2, 3, 4),
+    has_interface=False,
+)
 
 WALLS = js.Dirichlet(0.5, -0.8), "periodic"
 LINE = js.Grid((24, 1), bounds=(0, 24))
@@ -277,6 +341,7 @@ PATCH = reference.rough(LINE.shape, 0.9) * (np.arange(24) > 14)[:, None]
 PLANE = js.Grid((8, 3), bounds=[(0, 6), (0, 2)], boundary=["neumann", "periodic"])
 HELD = js.Grid((4, 3), bounds=(0, 3), boundary=WALLS)
 SPECTRAL = js.Grid((8, 3), bounds=[(0, 6), (0, 2)], laplacian="spectral")
+TORUS = dataclasses.replace(PLANE, boundary="periodic")
 WAVY = dataclasses.replace(PLANE, laplacian="spectral")
 PORES = dataclasses.replace(PLANE, domain=finite_volumes.awkward((8, 3)), symmetry="cylindrical")
 IN_PORES = finite_volumes.laplacian_of(PORES)
@@ -301,6 +366,8 @@ CASES = {
     "alloy-rkc": Case(ALLOY, js.RKC(), 2, PLANE, FIELDS),
     "pores": Case(WETTED, js.Strang(), 2, PORES, ROUGH / 2),
     "pores-spinodal": Case(WETTED_SPINODAL, js.Implicit(), 4, PORES, ROUGH / 2),
+    "blend": Case(BLEND, js.Implicit(), 4, PLANE, {"a": 0.3 + FIELDS["b"] / 8}),
+    "precipitate": Case(PRECIPITATE, js.RKC(), 2, TORUS, {"a": ROUGH}),
 }
 QUICK = ("double-well", "reacting")
 
@@ -331,8 +398,15 @@ COVERING = {
 }
 # And those that `make validate` adds: a flux, operators, an event, and a conserved system.
 VALIDATING = {
-    "sharding": ["degenerate", "cooled-kernel-event", "alloy", "alloy-rkc"],
-    "units": ["nonlocal-conserved-noisy", "cooled-kernel-event", "alloy", "alloy-rkc"],
+    "sharding": ["degenerate", "cooled-kernel-event", "alloy", "alloy-rkc", "precipitate"],
+    "units": [
+        "nonlocal-conserved-noisy",
+        "cooled-kernel-event",
+        "alloy",
+        "alloy-rkc",
+        "blend",
+        "precipitate",
+    ],
 }
 
 

@@ -111,3 +111,30 @@ def test_a_users_own_problem_can_be_sharded(kind):
     assert "all-gather" not in compiled.as_text()
     for ours, theirs in zip(compiled(), jax.jit(lambda: run(None))(), strict=True):
         assert_allclose(ours, theirs, rtol=1e-11, atol=1e-13)
+
+
+def test_a_front_is_found_along_each_ray_with_its_derivatives():
+    grid = js.Grid((40, 30), bounds=[(-4, 4), (1, 7)], boundary="neumann")
+    x, y = grid.coords()
+
+    def position(p):  # Of the line x + 2y = p[0], from the point (p[1], 2).
+        fields = jnp.stack([p[0] - x - 2 * y, 0 * x + 1, jnp.where(x > 3, jnp.nan, x)])
+        return js.measure.front_position(grid, fields, (p[1], 2), [(3, 4), (1, 0), (-1, 0)])
+
+    found = np.asarray(position(p := np.array([7.3, 0.4])))
+    assert_allclose(found[0, :2], [2.9 / 2.2, 2.9], rtol=1e-12)
+    assert np.isnan([found[0, 2], *found[1], *found[2]]).all()
+    assert_allclose(jax.jacfwd(position)(p)[0, 0], np.array([1, -1]) / 2.2, rtol=1e-10)
+
+
+def test_a_ray_crosses_periodic_edges_runs_along_walls_and_ignores_what_is_outside_a_sample():
+    grid = js.Grid((10, 2), bounds=(0, 10), boundary=["periodic", "neumann"])
+    u = np.array([1, 1, 0.8, 0, 0, 0, 0, 0, 1, 1])[:, None] * np.ones(2)
+    assert_allclose(js.measure.front_position(grid, u, (8, 0), (1, 0), phases=(0, 1)), 4.375)
+    u[9] = np.nan
+    sample = js.Grid(grid.shape, bounds=grid.bounds, boundary=grid.boundary, domain=~np.isnan(u))
+    assert_allclose(js.measure.front_position(sample, u, (8, 0), (1, 0), phases=(0, 1)), 4.375)
+    with pytest.raises(ValueError, match="direction must not be the zero vector"):
+        js.measure.front_position(grid, u, (8, 0), (0, 0))
+    with pytest.raises(ValueError, match="axis of 2 coordinates"):
+        js.measure.front_position(grid, u, 8, (1, 0))

@@ -22,7 +22,7 @@ LAYERS = [
     {"_equations"},
     {"_methods"},
     {"_solver"},
-    {"_studies", "calculus", "initial", "measure"},
+    {"_studies", "calculus", "elastic", "initial", "measure"},
     {"_files", "plot"},
     {"paper", "_cli"},
 ]

@@ -44,7 +44,8 @@ LINEAR = {
     "vectors, split": (BOX, False, KAPPA[0] ** 2, [1, 0.2], {"dt": 1e-3}),
     "vectors on a sample": (PORES, False, [0.5, 0], 1, {"dt": 0.1, "method": js.Extrapolated()}),
     "matrices": (BOX, False, KAPPA, MOBILITY, {"dt": 0.02}),
-    "matrices, conserved": (BOX, True, KAPPA, MOBILITY, {"dt": 0.005, "method": js.ETDRK4()}),
+    "matrices, conserved": (BOX, True, KAPPA, MOBILITY, {"dt": 0.005}),
+    "vectors, conserved": (BOX, True, [1, 0.01], [0.01, 1], {"dt": 0.005, "method": js.ETDRK4()}),
     "matrices on a sample": (PORES, True, KAPPA, [1, 0.1], {"tol": 1e-8}),
 }
 
@@ -115,6 +116,40 @@ def test_a_segmented_image_runs_with_no_negative_fraction_and_keeps_its_masses(m
     assert_admissible(run, grid)
     energies = js.energy(equation, grid, run.us)
     assert energies[1] < 0.7 * energies[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degenerate", [False, True])
+def test_a_dilute_solute_diffuses_at_its_own_rate(degenerate):
+    grid = js.Grid(16, bounds=(0, 16), boundary="neumann")
+    wave, k2 = np.cos(np.pi * np.asarray(grid.coords()[0]) / 16), 4 * np.sin(np.pi / 32) ** 2
+    for level in 1e-4, 1e-9, 1e-14:
+        mobility = (lambda u: u["c"]) if degenerate else level
+        equation = system(count=None, conserved=True, entropy=1, mobility=mobility)
+        run = js.solve(equation, grid, {"c": level * (1 + 1e-4 * wave)}, [0, 20], dt=2.0).check()
+        assert_allclose(run.final["c"] / level - 1, 1e-4 * np.exp(-20 * k2) * wave, atol=1e-8)
+
+
+def test_members_with_vectors_of_factors_limit_a_step_as_separate_fields_do():
+    def density(u):
+        return (1e4 * u["c"][0] ** 2 + u["c"][1] ** 2) / 2
+
+    equation = system(density, kappa=[1e4, 1], mobility=[1e-4, 1])
+    for grid, method in (BOX, js.ETDRK4()), (PORES, js.Extrapolated()):
+        u = {"c": PAIR[[0, 0]].astype(np.float32)}
+        first, second = js.step(equation, grid, u, 0.5, method=method)["c"]
+        assert_allclose(first, second, rtol=0, atol=1e-5)
+
+
+def test_the_rate_is_nan_where_a_mobility_is_not_symmetric_whatever_its_units():
+    def rate(matrix):
+        equation = system(quadratic, mobility=lambda u: matrix[..., None, None] + 0 * u["c"][None])
+        return js.rate(equation, BOX, {"c": PAIR.astype(np.float32)})["c"]
+
+    assert np.isnan(rate(np.float32([[1, 2], [0, 1]]))).all()
+    assert_allclose(
+        rate(np.float32(1e-33 * MOBILITY)) * 1e33, -np.tensordot(MOBILITY, PAIR, 1), atol=1e-4
+    )
 
 
 @pytest.mark.slow
@@ -209,6 +244,8 @@ def test_noise_follows_a_matrix_and_leaves_fractions_in_their_simplex():
     [
         ({"kappa": [[1, 0.5], [0, 1]]}, "kappa must be a symmetric matrix"),
         ({"mobility": [[1, 2], [2, 1]]}, "mobility must have no negative eigenvalue, but has -1"),
+        ({"kappa": np.diag([1, -5e-7])}, "kappa must have no negative eigenvalue, but has -5e-07"),
+        ({"kappa": [[1e7, 0, 0], [0, 1, 5], [0, -5, 1]], "count": 3}, "kappa must be a symmetric"),
         ({"mobility": [1, -1]}, "mobility must be finite and zero or positive, got -1"),
         ({"kappa": np.ones(BOX.shape)}, r"kappa must be one number or of shape \(2,\)"),
         ({"kappa": [1, 1], "count": (2, 2)}, "kappa must be one number with count"),
@@ -235,6 +272,7 @@ def test_a_start_or_a_method_that_a_mixture_cannot_have_is_refused():
         ("RKC evaluates F′.*above 0", {"entropy": 1}, 0.0, js.RKC()),
         ("cannot split a Field", {"kappa": KAPPA}, 0.3, js.Strang()),
         ("ETDRK4 cannot run", {"mobility": onsager}, 0.3, js.ETDRK4()),
+        ("ETDRK4 cannot run.*matrix", {"kappa": KAPPA}, 0.3, js.ETDRK4()),
     ]
     for message, options, value, method in refusals:
         u = {"c": np.full_like(PAIR, value)}

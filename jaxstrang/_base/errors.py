@@ -51,7 +51,8 @@ CAUSES = {
     Status.INVALID_UNTIL: "until gave NaN",
     Status.UNDEFINED_RATE: (
         "at u0 a function of the equation is NaN (its rates, source or mobility, or the derivative "
-        "of its density); guard what is undefined there, such as arctan2 or a norm at 0"
+        "of its density); guard what is undefined there, such as arctan2 or a norm at 0. "
+        "An elastic energy is NaN if its solver stalls or its stiffness is not positive"
     ),
 }
 

@@ -9,8 +9,9 @@ from jax import lax
 
 from jaxstrang._base import Array, Bool, Number, PyTree, State, checks
 from jaxstrang._base.pytree import dtype_of, everywhere, replaced
-from jaxstrang._base.vectors import minus, plus, size_of, total
+from jaxstrang._base.vectors import all_of, minus, plus, size_of, total
 from jaxstrang._model import coupling
+from jaxstrang._model.anisotropy import Anisotropic
 from jaxstrang._model.component import Component
 from jaxstrang._model.density import Density
 from jaxstrang._model.gradient import Isotropic
@@ -121,6 +122,17 @@ def _has_thin_interface(model: Model, u: State) -> jax.Array:
     narrowest = _THINNEST[grid.laplacian] * max(grid.spacing[i] for i in halo.coupled_axes(grid))
     is_thin = (along(model.each(with_kappa, direction)) < -plain * narrowest**2).any()
     return is_pointwise & is_thin & jnp.stack([x.gradient.kappa > 0 for x in model.fields]).all()
+
+
+def warn_if_not_convex(model: Model) -> Bool:
+    """Warn of an anisotropy so strong that some orientations of an interface are unstable."""
+    text = (
+        "The anisotropy is so strong that the gradient energy is not convex. Interfaces will form "
+        "corners and zigzags that depend on the grid. For 1 + δ cos mθ, keep δ below 1/(m² − 1)."
+    )
+    gradients = (x.gradient for x in model.fields if isinstance(x.gradient, Anisotropic))
+    warned = (doubt(x.softest < -1e-4 * x.stiffest, text, text.format) for x in gradients)
+    return all_of([True, *warned])
 
 
 def warn_if_outside_counts(model: Model, u: State) -> Bool:

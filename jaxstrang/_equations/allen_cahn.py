@@ -38,6 +38,9 @@ class AllenCahn(PhaseField):
             equilibrium is exp(−E/T), with T = σ²/(2M).
         contact_angle: θ in radians, a number or a field: the angle, within the upper phase, at
             which an interface at rest meets a Neumann wall or the edge of a domain.
+        anisotropy: A positive JAX function `a(nx, ny, …)` of the unit normal ∇u/|∇u|, with one
+            argument for each axis. The gradient energy is multiplied by a², and so the tension
+            of an interface by a.
 
     Examples:
         >>> js.AllenCahn(eps=0.1, potential=js.Logarithmic(theta=0.25)).potential
@@ -52,6 +55,7 @@ class AllenCahn(PhaseField):
     operator: Operator | None = None
     noise: Number = dataclasses.field(default=0.0, metadata=ABSENT_AT_DEFAULT)
     contact_angle: Number | None = None
+    anisotropy: Callable[..., ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         assign(self, mobility=checks.as_scalar("mobility", self.mobility))
@@ -71,11 +75,12 @@ class AllenCahn(PhaseField):
         return Multiplier(grid, self.mobility, zeros)
 
     def _keeps_phases(self) -> bool:
-        return self.conserve is None and self.operator is None and is_plain_zero(self.noise)
+        is_plain = self.conserve is None and self.operator is None and self.anisotropy is None
+        return is_plain and is_plain_zero(self.noise)
 
     def _default_method(self, grid: Grid, adaptive: bool) -> str:
         if not adaptive:
-            return "Strang"
+            return "Strang" if self.anisotropy is None else "Implicit"
         return "Extrapolated" if self._suits_splitting(grid) else "Implicit"
 
     def _suits_explicit_steps(self, grid: Grid) -> bool:
@@ -85,4 +90,5 @@ class AllenCahn(PhaseField):
         """Splitting is dear on a sample, and has a low order beside wetted or fixed walls."""
         is_one_sided = any(None in (x.low, x.high) for x in walls.dirichlet_axes(grid).values())
         is_held = walls.has_values(grid) and (is_one_sided or grid.symmetry is not None)
-        return grid.domain is None and self.contact_angle is None and not is_held
+        is_plain = self.contact_angle is None and self.anisotropy is None
+        return grid.domain is None and is_plain and not is_held

@@ -43,6 +43,9 @@ class CahnHilliard(PhaseField):
             and a constant mobility. The equilibrium is exp(−E/T), with T = σ²/(2M).
         contact_angle: θ in radians, a number or a field: the angle, within the upper phase, at
             which an interface at rest meets a Neumann wall or the edge of a domain.
+        anisotropy: A positive JAX function `a(nx, ny, …)` of the unit normal ∇u/|∇u|, with one
+            argument for each axis. The gradient energy is multiplied by a², and so the tension
+            of an interface by a.
 
     Examples:
         >>> grid = js.Grid(64)
@@ -59,6 +62,7 @@ class CahnHilliard(PhaseField):
     operator: Operator | None = None
     noise: Number = dataclasses.field(default=0.0, metadata=ABSENT_AT_DEFAULT)
     contact_angle: Number | None = None
+    anisotropy: Callable[..., ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         given = self.mobility

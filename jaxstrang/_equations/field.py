@@ -12,7 +12,7 @@ from jaxstrang._base import Bool, Number, PyTree, checks
 from jaxstrang._base.errors import warn
 from jaxstrang._base.pytree import ABSENT_AT_DEFAULT, assign, pytree, replaced
 from jaxstrang._base.settings import AS_JSON, Parameters
-from jaxstrang._equations.protocol import summary
+from jaxstrang._equations.protocol import as_anisotropy, summary
 from jaxstrang._model.component import Component, in_cell_units, is_plain_zero
 from jaxstrang._model.coupling import MobilityFunction, check_coefficient, split
 from jaxstrang._model.entropy import Entropy
@@ -50,6 +50,9 @@ class Field(Parameters):
         entropy: θ > 0. The field then holds fractions, with the rest c₀ = 1 − Σ cᵢ, and none goes
             negative. The energy gains θ (Σ cᵢ ln cᵢ + c₀ ln c₀). A vector gives one θ for each
             fraction, with that of the rest last.
+        anisotropy: A positive JAX function `a(nx, ny, …)` of the unit normal ∇u/|∇u|, with one
+            argument for each axis. The gradient energy is multiplied by a², and so the tension
+            of an interface by a. Each member of a stack has its own normal.
 
     Examples:
         >>> js.Field(kappa=3, mobility=5, count=4)
@@ -68,12 +71,15 @@ class Field(Parameters):
     noise: Number = dataclasses.field(default=0.0, metadata=ABSENT_AT_DEFAULT)
     operator: Operator | None = None
     entropy: Number | None = None
+    anisotropy: Callable[..., ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         checks.require_choice("conserved", self.conserved, (False, True))
         checks.require_type("operator", self.operator, Operator | None, "js.Symbol(lambda k2: k2)")
-        if self.operator is not None and self.kappa is _NO_KAPPA:
-            warn("The operator has no effect, since it is multiplied by kappa = 0. Give kappa.")
+        assign(self, anisotropy=as_anisotropy(self.anisotropy, self.operator))
+        for name in "operator", "anisotropy":
+            if getattr(self, name) is not None and self.kappa is _NO_KAPPA:
+                warn(f"The {name} has no effect, since it is multiplied by kappa = 0. Give kappa.")
         assign(self, noise=checks.as_scalar("noise", self.noise))
         for name in "kappa", "mobility", "entropy":
             if name == "mobility" and callable(self.mobility):
@@ -103,6 +109,8 @@ class Field(Parameters):
             callable(self.mobility) or np.ndim(self.mobility) > 1
         ):
             raise ValueError("noise needs a mobility that is neither a matrix nor a function.")
+        if self.anisotropy is not None and (np.ndim(self.kappa) > 1 or self.entropy is not None):
+            raise ValueError("anisotropy cannot go with entropy, nor with a matrix as kappa.")
         if self.entropy is None:
             return ok
         if len(stack) > 1:
@@ -130,13 +138,15 @@ def can_be_split(field: Field) -> bool:
     is_diagonal = not callable(field.mobility) and np.ndim(field.mobility) < 2 > np.ndim(
         field.kappa
     )
-    return is_diagonal and field.entropy is None and not field.conserved
+    return (
+        is_diagonal and field.entropy is None and field.anisotropy is None and not field.conserved
+    )
 
 
 def component_of(
     field: Field, name: str, grid: Grid, dtype: np.dtype, trace: Callable[..., TracedFunction]
 ) -> tuple[Component, Bool]:
-    """A field on a grid, and whether its operator is valid. `trace` takes its mobility function."""
+    """A field on a grid, and whether its K is valid. `trace` takes its mobility function."""
     own = replaced(grid, boundary=boundary_per_axis(field.boundary or grid.boundary, grid.ndim))
     if walls.periodic_axes(own) != walls.periodic_axes(grid):
         raise ValueError(
@@ -150,7 +160,9 @@ def component_of(
     constant = np.ones((), dtype) if callable(field.mobility) else field.mobility
     mobility, mobilities = split(constant, grid.ndim)
     kinetics = (Transport if field.conserved else Relaxation)(own, mobility)
-    component, valid = in_cell_units(kinetics, (kappa, 1.0), field.operator, field.noise, stack)
+    component, valid = in_cell_units(
+        kinetics, (kappa, 1.0), field.operator, field.anisotropy, field.noise, stack
+    )
     parts: dict[str, PyTree] = {"kappas": kappas, "mobilities": mobilities}
     if callable(field.mobility):
         shapes = [(), *(stack * n + grid.shape for n in range(3 if len(stack) == 1 else 1))]

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxstrang._base import Array, Bool, Number, checks
 from jaxstrang._base.pytree import assign, replaced
 from jaxstrang._equations.advice import warn_if_segmented, warn_if_thin
-from jaxstrang._equations.protocol import Equation, discretise
+from jaxstrang._equations.protocol import Equation, as_anisotropy, discretise
 from jaxstrang._model.component import in_cell_units
 from jaxstrang._model.kinetics import Kinetics
 from jaxstrang._model.model import Model, NotOffered
@@ -35,6 +35,7 @@ class PhaseField(Equation):
     operator: Operator | None
     noise: Number
     contact_angle: Number | None
+    anisotropy: Callable[..., ArrayLike] | None
 
     def __post_init__(self) -> None:
         checks.require_type("potential", self.potential, Potential, "js.DoubleWell()")
@@ -45,6 +46,7 @@ class PhaseField(Equation):
             assign(self, source=as_partial(self.source))
         if self.contact_angle is not None:
             assign(self, contact_angle=checks.as_parameter("contact_angle", self.contact_angle))
+        assign(self, anisotropy=as_anisotropy(self.anisotropy, self.operator))
         self._check()
 
     @abc.abstractmethod
@@ -71,7 +73,9 @@ class PhaseField(Equation):
         bulk, unit = bulk.in_own_units()
         kinetics = replaced(kinetics, mobility=kinetics.mobility * unit)
         kappa = self.eps, self.eps / unit
-        component, valid = in_cell_units(kinetics, kappa, self.operator, self.noise)
+        component, valid = in_cell_units(
+            kinetics, kappa, self.operator, self.anisotropy, self.noise
+        )
         model = Model(grid, component, bulk, checks.cast(unit, dtype), source)
         if (angle := self.contact_angle) is None:
             return model, valid

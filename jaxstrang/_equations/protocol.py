@@ -2,17 +2,20 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
 
-from jaxstrang._base import Bool, Number, PyTree, State, checks
+from jaxstrang._base import Bool, Number, PyTree, State, T, checks
 from jaxstrang._base.pytree import brief, is_absent
 from jaxstrang._base.settings import Parameters, by_name, in_range
+from jaxstrang._equations.advice import warn_if_not_convex
 from jaxstrang._model.model import Model
 from jaxstrang._space.domain import check_domain
 from jaxstrang._space.grid import Grid, as_field, eagerly
 from jaxstrang._space.halo import coupled_axes
+from jaxstrang._tracing.functions import as_partial
 
 
 def summary(parameters: PyTree) -> str:
@@ -61,6 +64,16 @@ class Equation(Parameters, abc.ABC):
         return True
 
 
+def as_anisotropy(function: Callable[..., T] | None, operator: object) -> Callable[..., T] | None:
+    """A user's `anisotropy`, checked, in a form that a pytree can hold."""
+    if function is None:
+        return None
+    checks.require_function("anisotropy", function, "lambda nx, ny: 0.85 + 0.2 * (nx**4 + ny**4)")
+    if operator is not None:
+        raise ValueError("anisotropy cannot go with an operator, whose energy has no gradient.")
+    return as_partial(function)
+
+
 def as_state(equation: Equation, grid: Grid, name: str, u: object, *, stacked: bool) -> State:
     """A user's `u` as a state of the equation, or as a stack of them."""
     if callable(equation) and not isinstance(equation, type):
@@ -86,7 +99,7 @@ def discretise(equation: Equation, grid: Grid, dtype: np.dtype, forced: bool) ->
 
 def warn_if_doubtful(equation: Equation, model: Model, u: State, largest: PyTree) -> Bool:
     """Warn of a start that is seldom meant, and of what the grid cannot resolve from it."""
-    return equation._warn_if_doubtful(model, u, largest)
+    return equation._warn_if_doubtful(model, u, largest) & warn_if_not_convex(model)
 
 
 def default_method(equation: Equation, grid: Grid, adaptive: bool) -> str:

@@ -1,7 +1,5 @@
 """The right-hand side of an equation."""
 
-import functools
-
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
@@ -11,7 +9,8 @@ from jaxstrang._equations.energy import of_each_state
 from jaxstrang._equations.protocol import as_state, discretise
 from jaxstrang._equations.varying import Scheduled, equation_at
 from jaxstrang._model.model import Model
-from jaxstrang._model.rate import increment
+from jaxstrang._model.rate import check_mobilities, increment
+from jaxstrang._numerics.derivatives import nan_unless
 from jaxstrang._space.grid import Grid, jit_on_grid
 from jaxstrang._tracing.clock import Time
 
@@ -43,5 +42,9 @@ def rate(equation: Scheduled, grid: Grid, u: State, t: ArrayLike = 0) -> State:
 
 @jit_on_grid
 def _rate(model: Model, valid: Bool, u: State, t: Time) -> State:
-    of_state = functools.partial(increment, model, t, dt=jnp.ones_like(t.origin))
+    def of_state(u: State) -> State:
+        return nan_unless(
+            check_mobilities(model, u), increment(model, t, u, jnp.ones_like(t.origin))
+        )
+
     return of_each_state(of_state, model, valid, u, t)

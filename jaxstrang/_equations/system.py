@@ -96,7 +96,9 @@ class System(Equation):
         trace_field = functools.partial(_trace_field, like)
         built = {k: component_of(x, k, grid, dtype, trace_field) for k, x in self.fields.items()}
         parts = {name: component for name, (component, _) in built.items()}
-        density = self.density and trace_field("density", self.density, [grid.shape])
+        density = (
+            None if self.density is None else trace_field("density", self.density, [grid.shape])
+        )
         rates = None if self.rates is None else _trace_rates(self.rates, like, dtype)
         model = Model(grid, parts, Density.on(grid, density), np.ones((), dtype), rates=rates)
         return model, all_of(valid for _, valid in built.values())
@@ -125,8 +127,9 @@ class System(Equation):
 
     def _suits_explicit_steps(self, grid: Grid) -> bool:
         is_spectral, fields = grid.laplacian == "spectral", self.fields.values()
-        # Rates may make waves, which need short explicit steps.
-        return not (self.rates or any(x.operator or (x.conserved and is_spectral) for x in fields))
+        # Rates may make waves, which need short explicit steps. Those of a crystal seldom do.
+        may_wave = self.rates is not None and all(x.anisotropy is None for x in fields)
+        return not (may_wave or any(x.operator or (x.conserved and is_spectral) for x in fields))
 
 
 def _trace_field(

@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 FORMAT = 3  # A file has the lowest format whose readers would not mistake its settings.
 _SINCE_FORMAT_2 = {"conserve", "operator", "noise"}
-_SINCE_FORMAT_3 = re.compile(r"fields_\d+_(noise|operator|entropy)|contact_angle|jaxstrang_domain")
+_SINCE_FORMAT_3 = re.compile(
+    r"fields_\d+_(noise|operator|entropy|anisotropy)|contact_angle|anisotropy|jaxstrang_domain"
+)
 _OF_MEMBERS = re.compile(r"fields_\d+_(kappa|mobility|entropy)")
 _DOMAIN_KEY, DOMAIN = "jaxstrang_domain", "domain"
 FORMAT_KEY = "jaxstrang_format"
@@ -134,7 +136,7 @@ def from_xarray(dataset: "xarray.Dataset") -> Solution:
     fields = {str(k): x.values for k, x in dataset.data_vars.items() if x.dims == axes[1:]}
     attrs = {name: x for name, x in fields.items() if name not in _SINCE_FORMAT_2} | attrs
     if attrs[FORMAT_KEY] < 3:
-        attrs.pop("contact_angle", None)
+        attrs = {name: x for name, x in attrs.items() if not _SINCE_FORMAT_3.fullmatch(name)}
     layout = json.loads(attrs.get("observed", "null"))
     arrays = {
         "ts": dataset["t"].values,

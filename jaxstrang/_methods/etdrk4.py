@@ -48,10 +48,7 @@ class ETDRK4(Method):
     def _scheme(self, models: ModelOfTime) -> Scheme:
         if models.first.grid.domain is not None:
             raise NotOffered("ETDRK4 needs the modes of a whole box. With a domain, use Implicit.")
-        if models.first.has_mobility_functions:
-            raise NotOffered(
-                "ETDRK4 cannot run a Field whose mobility is a function. Use Implicit."
-            )
+        models.first.require_diagonal("ETDRK4 cannot run")
         return _ETDRK4(models)
 
 

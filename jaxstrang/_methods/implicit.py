@@ -44,8 +44,8 @@ _WHILE_UNSTABLE = 1e-3  # A factor on that, since what is left then grows, maybe
 _ROUND_OFF = {"float32": 5e-7, "float64": 1e-13}
 
 # A stage's index, its preconditioned residual as a function of the correction to its predictor,
-# and the predicted increment → that correction, and the iterations that it took.
-_Solve = Callable[[jax.Array, Correction, State], tuple[State, jax.Array]]
+# the step's start and the predicted increment → that correction, and the iterations that it took.
+_Solve = Callable[[jax.Array, Correction, State, State], tuple[State, jax.Array]]
 
 
 @pytree()
@@ -103,7 +103,7 @@ class _Implicit(Scheme):
     def attempt(self, u: State, now: Moment, dt: jax.Array, tol: Tol) -> Attempt:
         model, unit, cached = self.models.at(now.t), size_of(u), now.solver_state
         patience = 400 if tol is None else 50  # Under tol, a stalled stage only shortens the step.
-        size, round_off = rms(scaled(1 / unit, u)), _ROUND_OFF[dt.dtype.name]
+        round_off = _ROUND_OFF[dt.dtype.name]
 
         def estimate() -> jax.Array:
             return growth_rate(model, now.t, u, dt)
@@ -114,8 +114,8 @@ class _Implicit(Scheme):
 
         per_motion = 0.0 if tol is None else limits.error_per_motion(model, u, tol)
 
-        def iterate(_: jax.Array, residual: Correction, predicted: State) -> PyTree:
-            motion = rms(scaled(1 / unit, predicted))
+        def iterate(_: jax.Array, residual: Correction, start: State, predicted: State) -> PyTree:
+            size, motion = (rms(scaled(1 / unit, x)) for x in (start, predicted))
 
             def tolerance(correction: jax.Array) -> Number:
                 floor = round_off * (size + correction)
@@ -152,7 +152,7 @@ class _Implicit(Scheme):
             rtol = limits.relative_tolerance(*lax.stop_gradient((self.models.first, u)), tol)
             relative = jnp.clip(rtol / 10, floor, 1e-4)
 
-        def recall(index: jax.Array, residual: Correction, _: State) -> tuple[State, jax.Array]:
+        def recall(index: jax.Array, residual: Correction, *_: State) -> tuple[State, jax.Array]:
             def if_accepted(correction: State) -> State:
                 return select(accepted, residual(correction), scaled(-1, correction))
 
@@ -187,7 +187,9 @@ class _Implicit(Scheme):
             t, rhs = now.t + c * dt, plus(u, combined(weights, increments))
             stage, predicted = stage_at(t), combined(predictor_weights, changes)
             residual, predictor = stage.preconditioned_residual(t, rhs), plus(start, predicted)
-            correction, count = solve(index, lambda x: residual(plus(predictor, x)), predicted)
+            correction, count = solve(
+                index, lambda x: residual(plus(predictor, x)), start, predicted
+            )
             end, increment = stage.outcome(t, rhs, plus(predictor, correction))
             increments = written(increments, stacked(increment, 1), index)
             changes = written(changes, stacked(plus(predicted, correction), 1), index)

@@ -1,6 +1,7 @@
 """One field of a model, with its gradient energy, its kinetics and its noise."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import lax
 from jaxstrang._base import Array, Bool, Number, Parameter, PyTree
 from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._base.vectors import size_of, total
+from jaxstrang._model.anisotropy import Anisotropic, with_anisotropy
 from jaxstrang._model.coupling import MobilityFunction, row_sums, times
 from jaxstrang._model.entropy import Entropy
 from jaxstrang._model.gradient import Gradient, Isotropic, Nonlocal
@@ -24,6 +26,7 @@ from jaxstrang._space.modes import Diagonal, Modes, scale_modes, to_modes
 from jaxstrang._space.operators import Operator, Symbol, ignores_walls, spectrum
 from jaxstrang._space.pockets import Pockets, pockets_of
 from jaxstrang._space.polynomials import interpolation_grid
+from jaxstrang._tracing.functions import trace_pointwise
 
 
 @pytree("stack")
@@ -52,10 +55,15 @@ class Component:
         return any(x is not None for x in (self.kappas, self.mobilities, self.varying))
 
     @property
+    def is_anisotropic(self) -> bool:
+        return isinstance(self.gradient, Anisotropic)
+
+    @property
     def is_diagonal(self) -> bool:
         """Whether G K is a constant on each mode of each member."""
         factors = (x for x in (self.kappas, self.mobilities) if x is not None)
-        return self.varying is None and all(x.ndim < self.grid.ndim + 2 for x in factors)
+        is_linear = self.varying is None and not self.is_anisotropic
+        return is_linear and all(x.ndim < self.grid.ndim + 2 for x in factors)
 
     def stiffness(self, offset: jax.Array) -> jax.Array:
         """K applied to a field less its lifting."""
@@ -88,6 +96,13 @@ class Component:
         """For each member, a bound on its rate under G K, over that of the parts alone."""
         return row_sums(self.mobilities, self.kappas, self.grid.ndim)
 
+    def member(self, kappa: Parameter, mobility: Parameter) -> "Component":
+        """A single field like the members of this stack, with these factors on K and on G."""
+        kinetics = replaced(self.kinetics, mobility=self.kinetics.mobility * mobility)
+        return Component(
+            self.grid, self.gradient.times(kappa), kinetics, self.noise, (), self.pockets
+        )
+
     def for_filter(self, degree: int) -> "Component":
         """The component whose eigenvalues are where `filtered` needs a function of them."""
         if self.grid.domain is None:
@@ -108,16 +123,12 @@ class Component:
         return jnp.broadcast_to(lifting, self.stack + self.grid.shape) if np.ndim(lifting) else 0
 
     def linear(self, stabiliser: Number) -> Diffusion | Diagonal | EachMember:
-        """The linear part L."""
+        """The linear part L, of a component that `is_diagonal`."""
         kinetics, gradient = self.kinetics, self.gradient
-        if self.is_coupled:  # L then damps at least as fast as G K does, and N has the rest.
-            own = replaced(self, kappas=None, mobilities=None, stack=())
-            factors = jnp.reshape(self.rate_factors(), -1)
+        if self.is_coupled:
+            factors, lifting = jnp.reshape(self.rate_factors(), -1), self.lifting()
             return EachMember(
-                self.grid,
-                lambda factor: replaced(own, gradient=gradient.times(factor)).linear(0.0),
-                factors,
-                self.lifting(),
+                self.grid, lambda x: self.member(x, 1.0).linear(0.0), factors, lifting
             )
         if isinstance(gradient, Isotropic) and not isinstance(kinetics, Transport):
             return Diffusion(self.grid, kinetics.mobility * gradient.kappa, self.lifting())
@@ -181,10 +192,11 @@ def in_cell_units(
     kinetics: Kinetics,
     kappa: PyTree,
     operator: Operator | None,
+    anisotropy: Callable[..., object] | None,
     noise: Number,
     stack: tuple[int, ...] = (),
 ) -> tuple[Component, Bool]:
-    """A component from numbers in the user's unit of length, and whether its operator is valid.
+    """A component from numbers in the user's unit of length, and whether its K is valid.
 
     κ comes as two factors, whose product may be out of range in SI units. Known numbers stay in
     NumPy, so that checks on them can raise even under jit.
@@ -194,8 +206,13 @@ def in_cell_units(
     per_length = 1 / unit if isinstance(kinetics, Transport) else 1.0
     kinetics = replaced(kinetics, grid=cells, mobility=kinetics.mobility * per_length**2)
     sigma = None if is_plain_zero(noise) else noise * cell_volume(grid) ** -0.5 * per_length
-    gradient: Gradient = Isotropic(cells, (kappa[0] / unit) * (kappa[1] / unit))
+    plain = Isotropic(cells, (kappa[0] / unit) * (kappa[1] / unit))
+    gradient: Gradient = plain
     valid: Bool = True
+    if anisotropy is not None:
+        usage = ", ".join(["nx", "ny", "nz"][: grid.ndim])
+        function = trace_pointwise("anisotropy", anisotropy, dtype, usage)
+        gradient, valid = with_anisotropy(plain, function)
     if operator is not None:
         values, valid = spectrum(operator, grid, dtype)
         if isinstance(operator, Symbol):

@@ -29,11 +29,15 @@ def check_coefficient(name: str, value: Number) -> Bool:
     matrix: Parameter = checks.known(value)
     xp, finite = checks.namespace(matrix), checks.require_finite(name, matrix)
     matrix = lax.stop_gradient(matrix) if xp is jnp else matrix
-    slack = 1e-6 * abs(matrix).max()  # It may have been rounded to float32.
-    asymmetry, least = abs(matrix - matrix.T).max(), xp.linalg.eigvalsh(matrix)[0]
+    # Each member has its own scale. The slack is for a matrix that was rounded to float32.
+    roots = xp.sqrt(abs(matrix.diagonal()) + 1e-9 * abs(matrix).max())
+    roots = xp.where(roots == 0, xp.ones_like(roots), roots)
+    relative, slack = matrix / roots[:, None] / roots[None], 1e-5
+    asymmetry, least = abs(relative - relative.T).max(), xp.linalg.eigvalsh(relative)[0]
+    negative = "{} must have no negative eigenvalue, but has {:.3g}.".format
     complaints = (
         (asymmetry <= slack, lambda: f"{name} must be a symmetric matrix, got {matrix.tolist()}."),
-        (least >= -slack, lambda: f"{name} must have no negative eigenvalue, but has {least:.3g}."),
+        (least >= -slack, lambda: negative(name, np.linalg.eigvalsh(matrix)[0])),
     )
     return finite & all_of(checks.require(*item, value) for item in complaints)
 
@@ -47,7 +51,7 @@ def split(value: Number, ndim: int) -> tuple[Parameter, Array | None]:
     value = (value + value.T) / 2  # Then a derivative is symmetric too.
     bound = abs(value.reshape(len(value), -1)).sum(1).max()
     bound = lax.stop_gradient(bound) if xp is jnp else bound
-    bound = xp.maximum(bound, np.finfo(value.dtype).tiny ** 0.5)
+    bound = xp.where(bound == 0, xp.ones_like(bound), bound)
     return xp.asarray(bound), (value / bound).reshape(value.shape + (1,) * ndim)
 
 
@@ -78,7 +82,7 @@ def row_sums(a: Array | None, b: Array | None, ndim: int) -> Number:
     return total(abs(times(a, b[:, j], ndim)) for j in range(count))
 
 
-def is_semidefinite(matrix: jax.Array, slack: jax.Array) -> jax.Array:
+def is_semidefinite(matrix: jax.Array, slack: float) -> jax.Array:
     """Whether a symmetric matrix plus `slack` is positive at every point, by elimination."""
     positive = jnp.array(True)
     for _ in range(len(matrix)):

@@ -6,7 +6,9 @@ import jax
 import numpy as np
 
 from jaxstrang._base import State
+from jaxstrang._base.pytree import replaced
 from jaxstrang._base.vectors import minus, scaled, total
+from jaxstrang._model.anisotropy import Anisotropic
 from jaxstrang._model.component import Component
 from jaxstrang._model.coupling import times
 from jaxstrang._model.model import Model
@@ -24,6 +26,10 @@ def free_energy(model: Model, u: State) -> jax.Array:
 def gradient_energy(component: Component, u: jax.Array) -> jax.Array:
     """A density whose integral is a field's gradient energy, less that of its lifting."""
     grid, offset = component.grid, u - component.lifting()
+    if isinstance(gradient := component.gradient, Anisotropic):
+        excess = times(component.kappas, gradient.excess_density(offset), grid.ndim)
+        plain = gradient_energy(replaced(component, gradient=gradient.isotropic()), u)
+        return plain + excess.sum(range(len(component.stack)))
 
     def of_walls(u: jax.Array) -> jax.Array:
         return -u * walls.source(grid, u.dtype) + walls.source(grid, u.dtype, 2)

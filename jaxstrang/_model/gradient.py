@@ -3,11 +3,11 @@
 import jax
 
 from jaxstrang._base import Parameter
-from jaxstrang._base.pytree import pytree
+from jaxstrang._base.pytree import pytree, replaced
 from jaxstrang._space import walls
 from jaxstrang._space.grid import Grid, for_each_field
 from jaxstrang._space.laplacian import filter_modes, laplacian
-from jaxstrang._space.modes import Modes, squared_wavenumbers
+from jaxstrang._space.modes import Modes, largest_squared_wavenumber, squared_wavenumbers
 
 
 @pytree()
@@ -20,8 +20,11 @@ class Isotropic:
     def eigenvalues(self) -> Modes:
         return self.kappa * squared_wavenumbers(self.grid, self.kappa.dtype)
 
+    def largest_eigenvalue(self) -> Parameter:
+        return self.kappa * largest_squared_wavenumber(self.grid)
+
     def times(self, factor: jax.Array) -> "Isotropic":
-        return Isotropic(self.grid, self.kappa * factor)
+        return replaced(self, kappa=self.kappa * factor)
 
     def __call__(self, v: jax.Array) -> jax.Array:
         grid, source = self.grid, walls.source(self.grid, v.dtype)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Arrays, Number, PyTree, State
+from jaxstrang._base import Arrays, Number, PyTree, State, checks
 from jaxstrang._base.pytree import replaced
 from jaxstrang._base.vectors import (
     combined,
@@ -30,8 +30,8 @@ from jaxstrang._model.rate import increment
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.checkpoint import stacked, written
 from jaxstrang._potentials.protocol import Pointwise
-from jaxstrang._space.grid import masked, weighted
-from jaxstrang._space.modes import largest_squared_wavenumber, scale_modes, squared_wavenumbers
+from jaxstrang._space.grid import eagerly, masked, weighted
+from jaxstrang._space.modes import scale_modes, squared_wavenumbers
 from jaxstrang._space.polynomials import filtered
 from jaxstrang._tracing.clock import Time
 
@@ -68,6 +68,14 @@ def nonlinear_damping(model: Model, t: Time, u: State) -> State:
     """The rate −∂N/∂u at which N damps a disturbance of each field. It is negative for growth."""
 
     def of_field(x: Component, u: jax.Array, curvature: jax.Array, damping: jax.Array) -> jax.Array:
+        if x.is_coupled:  # By vectors: no method that asks this takes matrices.
+            factors = (
+                jnp.ones(len(u), u.dtype) if y is None else y.ravel()
+                for y in (x.kappas, x.mobilities)
+            )
+            return jax.vmap(lambda k, m, *y: of_field(x.member(k, m), *y))(
+                *factors, u, curvature, damping
+            )
         if isinstance(kinetics := x.kinetics, Transport):
             rate = _of_transport(model, x, u, curvature)
         else:
@@ -89,8 +97,7 @@ def spectral_radius(model: Model, t: Time, u: State, *, safe: bool = True) -> ja
     """
 
     def of_gradient_terms(x: Component, u: jax.Array) -> jax.Array:
-        relative = x.kinetics.relative_mobility(u) * x.rate_factors()
-        return jnp.max(jnp.asarray(relative, u.dtype)) * linear_radius(x)
+        return jnp.max(jnp.asarray(x.kinetics.relative_mobility(u), u.dtype)) * linear_radius(x)
 
     def iterate(v: State, _: None) -> tuple[State, jax.Array]:
         image = jax.jvp(lambda w: increment(model, t, w, one, held=u), (u,), (v,))[1]
@@ -107,9 +114,11 @@ def spectral_radius(model: Model, t: Time, u: State, *, safe: bool = True) -> ja
 
 def linear_radius(x: Component) -> Number:
     """The largest eigenvalue of G K, which stays known if the field's numbers are."""
+    with eagerly(x.grid):
+        factor = checks.known(jnp.max(x.rate_factors())) if x.is_coupled else 1.0
     if isinstance(x.gradient, Nonlocal):
-        return abs(x.kinetics.eigenvalues() * x.gradient.eigenvalues()).max()
-    return x.kinetics.largest_eigenvalue() * largest_squared_wavenumber(x.grid) * x.gradient.kappa
+        return abs(x.kinetics.eigenvalues() * x.gradient.eigenvalues()).max() * factor
+    return x.kinetics.largest_eigenvalue() * x.gradient.largest_eigenvalue() * factor
 
 
 def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
@@ -117,9 +126,10 @@ def growth_rate(model: Model, t: Time, u: State, dt: jax.Array) -> jax.Array:
 
     F″ < 0 within every interface, which is stable all the same. So −G F″ is far too high a bound.
     """
-    if isinstance(model.bulk, Pointwise) and model.components.pockets is None:
+    is_diagonal = not any(x.is_coupled or x.entropy or x.is_anisotropic for x in model.fields)
+    if is_diagonal and isinstance(model.bulk, Pointwise) and model.components.pockets is None:
         return _by_averaging(model.components, model.bulk, u)
-    if model.grid.domain is not None or any(x.is_coupled or x.entropy for x in model.fields):
+    if model.grid.domain is not None or not is_diagonal:
         return _by_ritz_values(model, t, model.interior(u), dt)
 
     def bound(x: Component, whole: jax.Array, curvature: jax.Array, damping: PyTree) -> jax.Array:

@@ -24,7 +24,7 @@ from jaxstrang._space.modes import to_modes
 from jaxstrang._tracing.clock import FunctionOfTime, Time
 from jaxstrang._tracing.programs import with_quick_sums
 
-LEAST_SEEN = 1e-12  # The least fraction that a mobility function is given.
+_LEAST_SEEN = 1e-12  # The least fraction that a mobility function is given, over its largest.
 
 
 class NotOffered(ValueError):
@@ -57,6 +57,14 @@ class Model:
     @property
     def has_mobility_functions(self) -> bool:
         return any(x.varying is not None for x in self.fields)
+
+    def require_diagonal(self, refusal: str) -> None:
+        """Refuse a model whose G K is not in L. Slow motions would freeze under a stiffer L."""
+        if not all(x.is_diagonal for x in self.fields):
+            raise NotOffered(
+                f"{refusal} a Field whose mobility is a function, a matrix as kappa or mobility, "
+                "or anisotropy. Use Implicit or RKC."
+            )
 
     def each(self, function: Callable[..., PyTree], *states: PyTree) -> PyTree:
         """The tree of `function(component, *entries)`, over the fields of these states."""
@@ -96,7 +104,9 @@ class Model:
                 return u
             fractions, grid = self.masked(x.entropy.fractions(u)), without_flux(x.grid)
             nearby = jax.vmap(functools.partial(largest_nearby, grid))(fractions)
-            return x.entropy.raised(u, jnp.maximum(nearby / 1000, LEAST_SEEN))
+            largest = lax.stop_gradient(nearby).max(range(1, nearby.ndim), keepdims=True)
+            least = _LEAST_SEEN * (largest + _LEAST_SEEN)
+            return x.entropy.raised(u, jnp.maximum(nearby / 1000, least))
 
         def updated(x: Component, field: jax.Array) -> Component:
             if x.varying is None:

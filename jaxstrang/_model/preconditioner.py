@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Number
-from jaxstrang._base.pytree import replaced
 from jaxstrang._base.vectors import size_of, total
 from jaxstrang._model.component import Component
 from jaxstrang._model.coupling import as_matrix, times
@@ -60,12 +59,7 @@ def decoupled(x: Component) -> tuple[jax.Array, Callable[[jax.Array], Component]
     if count > 1:  # If the two commute, a generic combination has their common eigenvectors.
         basis = jnp.linalg.eigh(jnp.nan_to_num(m + 0.618 * kappa))[1]
     mobilities, kappas = (jnp.maximum(_diagonal(basis, matrix), 0) for matrix in (m, kappa))
-
-    def member(i: jax.Array) -> Component:
-        kinetics = replaced(x.kinetics, mobility=x.kinetics.mobility * mobilities[i])
-        return Component(x.grid, x.gradient.times(kappas[i]), kinetics, x.noise, (), x.pockets)
-
-    return basis, member
+    return basis, lambda i: x.member(kappas[i], mobilities[i])
 
 
 def _diagonal(basis: jax.Array, matrix: Number) -> jax.Array:

@@ -57,9 +57,9 @@ def _inspect_mobilities(model: Model, u: State) -> PyTree:
             return [True, True]
         m = jnp.asarray(x.varying.function(model.bulk.filled(u)))
         m = model.masked(m) if m.ndim else m
-        slack = 1e-3 * size_of(m)  # A run may have left the state a little out of bounds.
         if m.ndim < model.grid.ndim + 2:
             return [True, (m > 0).any() | ~(m < 0).any()]
+        m, slack = m / size_of(m), 1e-3  # A run may have left the state a little out of bounds.
         is_nan, asymmetry = jnp.isnan(m).any(), abs(m - m.swapaxes(0, 1)).max()
         return [is_nan | (asymmetry < slack / 100), is_nan | is_semidefinite(m, slack)]
 

@@ -54,11 +54,9 @@ def nonlinear_flow(model: Model, reaction: Reaction | None) -> NonlinearFlow:
         raise NotOffered(
             "Strang and Extrapolated cannot split this equation. Use Implicit or ETDRK4, or RKC."
         )
-    if not all(x.is_diagonal and x.entropy is None for x in model.fields):
-        raise NotOffered(
-            "Strang and Extrapolated cannot split a Field with entropy, a mobility that is a "
-            "function, or a matrix as kappa or mobility. Use Implicit or RKC."
-        )
+    model.require_diagonal(refusal := "Strang and Extrapolated cannot split")
+    if any(x.entropy is not None for x in model.fields):
+        raise NotOffered(f"{refusal} a Field with entropy. Use Implicit or RKC.")
     if not isinstance(bulk := model.bulk, Pointwise):
         if not isinstance(reaction, ExactFlow | None):
             raise NotOffered(f"A System cannot use {reaction}. Leave it out, or give ExactFlow().")

@@ -28,7 +28,7 @@ from jaxstrang._numerics.anderson import Correction
 from jaxstrang._potentials.barrier import Unconstrained
 from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._space.flux import largest_nearby
-from jaxstrang._space.grid import mean
+from jaxstrang._space.grid import masked, mean
 from jaxstrang._space.modes import from_modes, scale_modes, to_modes
 from jaxstrang._tracing.clock import Time
 
@@ -58,7 +58,8 @@ class Stage:
             self.variable = model.bulk.unconstrained(self.shifts.max_slope, h.dtype)
         else:
             regular = replaced(frozen, components=frozen.each(lambda x: replaced(x, entropy=None)))
-            self.shifts = frozen.each(partial(_from_row_sums, h), u, *row_sums(regular, t, u))
+            terms = frozen.rates_at(t, u), *row_sums(regular, t, u)
+            self.shifts = frozen.each(partial(_from_row_sums, h), u, *terms)
             self.variable = Unconstrained(self._variables_of, self._fields_of)
 
     def unconstrained(self, u: State) -> State:
@@ -126,8 +127,8 @@ class Stage:
         def precondition(factors: jax.Array, residual: jax.Array) -> jax.Array:
             return scale_modes(factors, to_modes(grid, residual))
 
-        is_mixture = x.is_coupled or x.entropy is not None
-        if is_mixture or isinstance(kinetics, VariableTransport) or grid.domain is not None:
+        is_general = x.is_coupled or x.entropy is not None or x.is_anisotropic
+        if is_general or isinstance(kinetics, VariableTransport) or grid.domain is not None:
             inverse = preconditioner(frozen, lax.stop_gradient(h), *shifts[:2])
             return lambda x, u, g, rates: (
                 shifts.under_relaxation
@@ -186,17 +187,27 @@ def _mobility_of_each(x: Component) -> Number:
 
 
 def _from_row_sums(
-    h: jax.Array, x: Component, u: jax.Array, curvature: jax.Array, damping: PyTree
+    h: jax.Array,
+    x: Component,
+    u: jax.Array,
+    rates: jax.Array | None,
+    curvature: jax.Array,
+    damping: PyTree,
 ) -> _Shifts:
     """The shifts of a field that is coupled to others, from the curvature without its entropy."""
     # Rates that are a divergence get no d, so that every iterate keeps the mean.
     damping = jnp.maximum(jnp.fmin(damping.max(), 4 * mean(x.grid, damping).mean()), 0)
     if x.entropy is not None:
         scale = jnp.maximum(abs(curvature).max() / len(x.entropy.thetas), x.entropy.thetas.max())
-        max_slope = _cap(x, h, scale)
         c = jnp.maximum(x.entropy.fractions(u), jnp.finfo(u.dtype).tiny ** 0.5)
-        slopes = jnp.minimum(x.entropy.thetas * _mobility_of_each(x) / c, max_slope)
-        slopes = slopes.max(range(1, c.ndim))
+        slopes = x.entropy.thetas * _mobility_of_each(x) / c
+        max_slope = _cap(x, h, scale)
+        if x.kinetics.conserves:  # A dilute solute then stays so, and steep, unless it is fed.
+            fed = 0 if rates is None else 4 * h * jnp.maximum(x.entropy.fractions(rates, 0.0), 0)
+            gentlest = masked(x.grid, c / (c + fed) * slopes, jnp.inf).min(range(1, c.ndim))
+            # The second least of these bounds the entropy's curvature below.
+            max_slope = jnp.clip(4 * jnp.sort(gentlest)[1], max_slope, 1e20 * scale)
+        slopes = jnp.minimum(slopes, max_slope).max(range(1, c.ndim))
         matrix = jnp.diag(slopes[:-1] + jnp.maximum(curvature.max(), 0)) + slopes[-1]
         return _Shifts(matrix, damping, max_slope=max_slope)
     curvature = jnp.maximum(curvature, 0)

@@ -78,7 +78,7 @@ def field_spec(sharding: Split) -> P:
     return sharding.spec if sharding else P()
 
 
-def blockwise(sharding: Split, function: Callable[..., T], u: jax.Array, *shared: PyTree) -> T:
+def blockwise(sharding: Split, function: Callable[..., T], u: PyTree, *shared: PyTree) -> T:
     """The field whose blocks are `function(block, *shared)`."""
     spec = field_spec(sharding)
     return on_blocks(sharding, function, (spec, *[P()] * len(shared)), spec)(u, *shared)

@@ -6,16 +6,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxstrang._space import blocks, faces, halo
+from jaxstrang._base import Arrays
+from jaxstrang._base.vectors import total
+from jaxstrang._space import blocks, faces, halo, walls
 from jaxstrang._space.axis import Axis, WalledAxis
 from jaxstrang._space.grid import Grid, axes_of, is_plain_box, masked, without_flux
+
+_FLAT = (
+    16  # A change across a cell of fewer machine epsilons, times the field's size, is round-off.
+)
+
+
+def gradient(grid: Grid, u: jax.Array) -> Arrays:
+    """∇u for one field, with the values of the walls."""
+
+    def along(axis: Axis) -> jax.Array:
+        if is_plain_box(grid):
+            line, slope = walls.interpolants(grid, u.dtype).get(axis.index, (0.0, 0.0))
+            return derivative(grid, axis, u - line) + slope
+        low, high = walls.ghost_values(axis, u.dtype) if isinstance(axis, WalledAxis) else (0, 0)
+        of_walls = (high - low) * (0.5 / axis.spacing)
+        return masked(grid, faces.derivative(grid, axis.index, masked(grid, u)) + of_walls)
+
+    return tuple(map(along, axes_of(grid)))
+
+
+def direction(slopes: Arrays, scale: jax.Array) -> tuple[Arrays, jax.Array]:
+    """The unit vector and the length of a gradient in cell units, for a field of this size.
+
+    Where the field is flat to round-off, they are the first axis and 0, with no derivatives.
+    """
+    relative = [x * (1 / scale) for x in slopes]
+    squares = total(x**2 for x in relative)
+    flat = squares <= (_FLAT * jnp.finfo(squares.dtype).eps) ** 2
+    inverse = jnp.sqrt(1 / jnp.where(flat, 1, squares))  # XLA may not vectorise rsqrt.
+    unit = tuple(jnp.where(flat, int(i == 0), x * inverse) for i, x in enumerate(relative))
+    return unit, jnp.where(flat, 0, squares * inverse * scale)
 
 
 def derivative(grid: Grid, axis: Axis, u: jax.Array) -> jax.Array:
     """∂u/∂x along an axis, for a field that is zero on any Dirichlet wall."""
 
     def by_differences(block: jax.Array) -> jax.Array:
-        before, after = halo.neighbours(grid, block, [axis.index])[axis.index]
+        # With every axis, the padded copy is the one that other stencils read too.
+        before, after = halo.neighbours(grid, block, range(grid.ndim))[axis.index]
         return (after - before) * (0.5 / axis.spacing)
 
     def of_lines(lines: jax.Array) -> jax.Array:

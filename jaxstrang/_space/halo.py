@@ -31,27 +31,33 @@ def extend(grid: Grid, block: jax.Array, axis: int, width: int) -> jax.Array:
     return extended
 
 
-def neighbours(grid: Grid, block: jax.Array, axes: Sequence[int] = ()) -> dict[int, Arrays]:
-    """For these axes or all coupled ones, uⱼ₋₁ and uⱼ₊₁ along it at each node j of a block.
+def padded(grid: Grid, block: jax.Array, axes: Sequence[int]) -> jax.Array:
+    """A block with one ghost cell on both sides of these axes, and beyond its corners.
 
-    They are slices of one padded copy, which XLA reads faster than a concatenation for each axis.
+    The ghosts are written into one copy, which XLA reads faster than a concatenation for each axis.
     """
-    axes = axes or coupled_axes(grid)
-    inner = [int(axis in axes) for axis in range(block.ndim)]
-    padded = lax.pad(block, np.zeros((), block.dtype), [(x, x, 0) for x in inner])
+    widths = [int(axis in axes) for axis in range(block.ndim)]
+    result = lax.pad(block, np.zeros((), block.dtype), [(x, x, 0) for x in widths])
+    for k, axis in enumerate(axes):
+        n = block.shape[axis]
+        edges = [lax.slice_in_dim(block, i, i + 1, axis=axis) for i in (0, n - 1)]
+        for earlier in axes[:k]:
+            edges = [extend(grid, edge, earlier, 1) for edge in edges]
+        for ghosts, index in zip(_exchange(grid, axis, *edges), (0, n + 1), strict=True):
+            start = [index if i == axis else int(i in axes[k:]) for i in range(block.ndim)]
+            result = lax.dynamic_update_slice(result, ghosts, start)
+    return result
 
-    def corner(axis: int, index: int) -> list[int]:
-        return [index if other == axis else x for other, x in enumerate(inner)]
+
+def neighbours(grid: Grid, block: jax.Array, axes: Sequence[int] = ()) -> dict[int, Arrays]:
+    """For these axes or all coupled ones, uⱼ₋₁ and uⱼ₊₁ along it at each node j of a block."""
+    axes = axes or coupled_axes(grid)
+    whole = padded(grid, block, axes)
 
     def shifted(axis: int, index: int) -> jax.Array:
-        start = corner(axis, index)
-        return lax.slice(padded, start, np.add(start, block.shape).tolist())
+        start = [index if i == axis else int(i in axes) for i in range(block.ndim)]
+        return lax.slice(whole, start, np.add(start, block.shape).tolist())
 
-    for axis in axes:
-        n = block.shape[axis]
-        edges = (lax.slice_in_dim(block, i, i + 1, axis=axis) for i in (0, n - 1))
-        for ghosts, index in zip(_exchange(grid, axis, *edges), (0, n + 1), strict=True):
-            padded = lax.dynamic_update_slice(padded, ghosts, corner(axis, index))
     return {axis: (shifted(axis, 0), shifted(axis, 2)) for axis in axes}
 
 

@@ -125,6 +125,21 @@ def wavenumbers(grid: Grid, dtype: np.dtype) -> list[Modes]:
     return _on_modes(grid, dtype, of_axis)
 
 
+def wave_directions(grid: Grid, dtype: np.dtype) -> list[Modes]:
+    """A vector along each wave of a periodic grid, which is 0 only for the mean.
+
+    For finite differences it is the gradient's at the corners of cells (Willot, 2015), which does
+    not ring at sharp edges. The sign of a Nyquist wavenumber means nothing. So a wave that has any
+    points along those axes alone, as that gradient does for one.
+    """
+    angles = _on_modes(grid, dtype, lambda axis: axis.angles())
+    nyquists = _on_modes(grid, dtype, lambda axis: np.isclose(abs(axis.angles()), np.pi) * 1.0)
+    # The tangent is that gradient's sin(kh/2), with the cosines along all axes divided out.
+    sizes = angles if grid.laplacian == "spectral" else [jnp.tan(x / 2) for x in angles]
+    parts = zip(nyquists, sizes, grid.spacing, strict=True)
+    return [jnp.where(total(nyquists) > 0, nyquist, size) / h for nyquist, size, h in parts]
+
+
 def _on_modes(grid: Grid, dtype: np.dtype, of_axis: Callable[[Axis], np.ndarray]) -> list[Modes]:
     layout, per_axis = _Layout(grid), []
     for axis, padding in zip(layout.axes, layout.padding, strict=True):

@@ -111,7 +111,7 @@ def can_diverge(function: TracedFunction) -> bool:
     return any(map(is_singular, programs.all_equations(function.program.jaxpr)))
 
 
-def at_every_point(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+def at_every_point(function: Callable[..., T], *arrays: jax.Array) -> T:
     """Apply a function of numbers to each entry."""
     for _ in range(arrays[0].ndim):
         function = jax.vmap(function)
