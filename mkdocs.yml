@@ -45,6 +45,8 @@ nav:
       - driving.md
       - systems.md
       - mixtures.md
+      - crystals.md
+      - equilibria.md
       - troubleshooting.md
   - Study:
       - pictures.md

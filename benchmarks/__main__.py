@@ -11,7 +11,8 @@ import sys
 BENCHMARKS = [
     *["fast_path", "matrix", "choice", "scaling", "gradients", "sweeps", "large"],
     *["work_precision", "adaptive", "cahn_hilliard", "systems", "voxels", "defaults"],
-    *["samples", "blend", "keywords", "explorer", "coverage", "blurred", "network"],
+    *["samples", "blend", "crystals", "equilibria"],
+    *["keywords", "explorer", "coverage", "blurred", "network"],
 ]
 PEERS = "exponax", "diffrax", "py-pde", "pystencils", "evoxels"
 PACKAGES = {"jaxstrang", "jax", "jaxlib", "numpy", *PEERS}

@@ -7,12 +7,12 @@ import sympy
 from benchmarks.timing import seconds
 
 
-def _laplacian(field, i):
+def laplacian(field, i):
     around = field[1, 0](i) + field[-1, 0](i) + field[0, 1](i) + field[0, -1](i)
     return around - 4 * field.center(i)
 
 
-def _fill_ghosts(u, is_periodic):
+def fill_ghosts(u, is_periodic):
     low, high = (-2, 1) if is_periodic else (1, -2)
     u[:, 0], u[:, -1] = u[:, low], u[:, high]
     u[:, :, 0], u[:, :, -1] = u[:, :, low], u[:, :, high]
@@ -28,13 +28,13 @@ def _stepper(u0, slopes, kappa, mobility, h, is_periodic, dt, *, threads):
     )
     old, later, potential = fields
     forces = slopes(*(old.center(i) for i in range(len(u))))
-    mus = [sympy.N(force) - kappa / h**2 * _laplacian(old, i) for i, force in enumerate(forces)]
+    mus = [sympy.N(force) - kappa / h**2 * laplacian(old, i) for i, force in enumerate(forces)]
     first = [ps.Assignment(potential.center(0), mus[0])]
     first += [
         ps.Assignment(later.center(i), old.center(i) - dt * mobility * mus[i])
         for i in range(1, len(u))
     ]
-    flow = dt * mobility / h**2 * _laplacian(potential, 0)
+    flow = dt * mobility / h**2 * laplacian(potential, 0)
     config = ps.CreateKernelConfig(target=ps.Target.CurrentCPU, ghost_layers=1)
     config.cpu.openmp.enable, config.cpu.vectorize.enable = threads, True
     config.cpu.vectorize.assume_inner_stride_one = True
@@ -48,9 +48,9 @@ def _stepper(u0, slopes, kappa, mobility, h, is_periodic, dt, *, threads):
         (a, b), (view_a, view_b) = (u, new), (np.moveaxis(x, 0, -1) for x in (u, new))
         view_mu = np.moveaxis(mu, 0, -1)
         for _ in range(steps):
-            _fill_ghosts(a, is_periodic)
+            fill_ghosts(a, is_periodic)
             first(u=view_a, new=view_b, mu=view_mu)
-            _fill_ghosts(mu, is_periodic)
+            fill_ghosts(mu, is_periodic)
             second(u=view_a, new=view_b, mu=view_mu)
             a, b, view_a, view_b = b, a, view_b, view_a
         return a[:, 1:-1, 1:-1].copy()

@@ -6,6 +6,8 @@ The second field is the enthalpy H = U − φ/2, whose equation needs no φₜ.
 """
 
 import jax
+import matplotlib.pyplot as plt
+import numpy as np
 
 import jaxstrang as js
 
@@ -58,7 +60,31 @@ def grow(grid, diffusivity, undercooling, ts, tol=1e-3, **options):
     return js.solve(system, grid, u0, ends, tol=tol, observe=observe, observe_ts=ts, **options)
 
 
-def tip_speed(h=0.4, side=200, end=1700):
+def pfhub_3a(h=1.0, end=1500, laplacian="spectral"):
+    """The tip at the end. The box is cut to what the arm along x can feel."""
+    sides = np.array([100 + end / 5, min(160, 100 + end / 5)])
+    shape, bounds = np.round(sides / h).astype(int), [(0, x) for x in sides]
+    grid = js.Grid(shape, bounds=bounds, boundary="neumann", laplacian=laplacian)
+    return float(grow(grid, 10.0, 0.3, [0, end]).check().observed["tip"][-1])
+
+
+def tip_speed(h=0.4, end=1700):
     """The steady V d₀/D from U = −0.55, for which solvability theory gives 0.0170."""
-    tips = grow(quarter(side, h), 2.0, 0.55, [0, end - 200, end]).check().observed["tip"]
+    grid = js.Grid((round(288 / h), round(96 / h)), bounds=[(0, 288), (0, 96)], boundary="neumann")
+    tips = grow(grid, 2.0, 0.55, [0, end - 200, end]).check().observed["tip"]
     return float(tips[2] - tips[1]) / 200 * (0.8839 * 0.6267 / 2) / 2
+
+
+def snowflake(side=256, h=0.8, end=260, dt=0.1):
+    """A quarter of a six-fold dendrite. Noise in the heat starts its side branches."""
+    grid, key = quarter(side, h), jax.random.key(0)
+    system, u0 = melt(grid, 2.0, sixfold, noise=0.02), seed(grid, 0.8)
+    return js.solve(system, grid, u0, [0, end], dt=dt, method=js.RKC(), key=key).check()
+
+
+if __name__ == "__main__":
+    phi = np.asarray(snowflake().final["phi"])
+    whole = np.pad(phi, [(len(phi), 0)] * 2, "symmetric")
+    plt.imsave("dendrite.png", whole.T, cmap="Blues", vmin=-1, vmax=1.2)
+    print("V d₀/D:", tip_speed(), "for 0.0170")
+    print("PFHub 3a, the tip at t = 1500:", pfhub_3a(), "for 281 to 293")

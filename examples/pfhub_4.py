@@ -45,14 +45,13 @@ def problem(case="a", h=1.0, laplacian="finite_difference"):
     return system, grid, u0, report
 
 
-def run(case="a", h=1.0, end=2e5, tol=1e-3):
-    system, grid, u0, report = problem(case, h)
-    options = {"tol": tol, "method": js.Implicit(), "observe": lambda t, u: report(u)}
-    return js.solve(system, grid, u0, [0, end / 2, end], **options).check()
+def at_rest(*case, tol=1e-6):
+    system, grid, u0, report = problem(*case)
+    return report(js.equilibrium(system, grid, u0, tol=tol).check().u)
 
 
 if __name__ == "__main__":
-    print({name: values[-1] for name, values in run().observed.items()})
+    print(at_rest())
     print(
         "FEniCS: radii of 23.69 along an axis and 24.37 along a diagonal, F = 13.01, elastic 4.39"
     )

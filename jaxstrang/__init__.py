@@ -16,6 +16,8 @@ from jaxstrang._equations.energy import chemical_potential as chemical_potential
 from jaxstrang._equations.field import Field as Field
 from jaxstrang._equations.rate import rate as rate
 from jaxstrang._equations.system import System as System
+from jaxstrang._equilibria.interface import equilibrium as equilibrium, transition as transition
+from jaxstrang._equilibria.results import Equilibrium as Equilibrium, Transition as Transition
 from jaxstrang._files.dataset import to_xarray as to_xarray
 from jaxstrang._files.netcdf import load as load
 from jaxstrang._files.read_field import read_field as read_field

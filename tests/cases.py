@@ -41,6 +41,7 @@ class Model:
     conserved: Callable | None = None  # u → what keeps its mean
     has_interface: bool = True
     noise: int | None = None  # The entry of p that sets it. `rate` leaves it out.
+    refusal: str = "must be finite and.*positive, got -0.1"  # Of p[0] = -0.1.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -235,7 +236,7 @@ def precipitate(p, units):
     def density(u):
         factor = units.energy * (1 + p[3] * u["a"])
         stiffness = js.elastic.cubic(c11=2.5 * factor, c12=1.5 * factor, c44=factor, ndim=2)
-        misfit = jnp.multiply.outer(jnp.eye(2, dtype=u["a"].dtype), p[4] * u["a"])
+        misfit = jnp.eye(2, dtype=u["a"].dtype)[:, :, None, None] * (p[4] * u["a"])[None, None]
         return js.elastic.energy(units.of(TORUS), stiffness, misfit)
 
     field = js.Field(**field_numbers(p, units), anisotropy=anisotropy)
@@ -321,9 +322,10 @@ BLEND = Model(
     blend_rate,
     (0.3, 0.4, 0.5),
     "kappa",
-    closed_over=(1, 2),
+    closed_over=(2,),
     conserved=lambda u: u["a"],
     has_interface=False,
+    refusal="must have no negative eigenvalue, but has -0.3",
 )
 PRECIPITATE = Model(
     precipitate,
@@ -366,7 +368,7 @@ CASES = {
     "alloy-rkc": Case(ALLOY, js.RKC(), 2, PLANE, FIELDS),
     "pores": Case(WETTED, js.Strang(), 2, PORES, ROUGH / 2),
     "pores-spinodal": Case(WETTED_SPINODAL, js.Implicit(), 4, PORES, ROUGH / 2),
-    "blend": Case(BLEND, js.Implicit(), 4, PLANE, {"a": 0.3 + FIELDS["b"] / 8}),
+    "blend": Case(BLEND, js.Implicit(), 4, PLANE, {"a": 0.3 + FIELDS["b"] / 8}, dt=0.05),
     "precipitate": Case(PRECIPITATE, js.RKC(), 2, TORUS, {"a": ROUGH}),
 }
 QUICK = ("double-well", "reacting")

@@ -371,7 +371,7 @@ def test_a_conserved_mean_drifts_by_round_off_only(case):
     loose = solve(case, calm(case), ts=np.array([0, 3.0, 50.0]), dt=None, tol=1e-2)
     for solution in (long_steps, loose):
         means = np.mean(case.model.conserved(solution.check().us), axis=(-2, -1))
-        assert_allclose(means, means[0], rtol=0, atol=1e-13)
+        assert_allclose(means - means[:1], 0, rtol=0, atol=1e-13)
 
 
 # Bad values known at the call
@@ -381,7 +381,7 @@ def test_a_conserved_mean_drifts_by_round_off_only(case):
 def test_a_known_bad_value_is_refused_by_name(case):
     spoilt = jax.tree.map(lambda u: u * np.nan, case.u0)
     refusals = {
-        f"{case.model.first} must be finite and.*positive, got -0.1": {"p": with_first(case, -0.1)},
+        f"{case.model.first} {case.model.refusal}": {"p": with_first(case, -0.1)},
         "u0.* must be finite, but holds nan": {"u0": spoilt},
         r"u0.* has shape \(2,\), but the grid's is": {"u0": jax.tree.map(lambda _: [0, 1], spoilt)},
         "dt must be finite and positive, got -1": {"dt": -1},

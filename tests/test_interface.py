@@ -14,7 +14,8 @@ from jaxstrang._cli import main
 
 ROOT = pathlib.Path(__file__).parent.parent
 LISTED = re.findall(r"^::: jaxstrang\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
-RESULTS = (js.Solution, js.Fit, js.paper.Report, js.paper.ErrorTable)  # Users do not build these.
+# Users do not build these.
+RESULTS = js.Solution, js.Equilibrium, js.Transition, js.Fit, js.paper.Report, js.paper.ErrorTable
 
 
 def public():

@@ -21,7 +21,7 @@ LAYERS = [
     {"_model"},
     {"_equations"},
     {"_methods"},
-    {"_solver"},
+    {"_solver", "_equilibria"},
     {"_studies", "calculus", "elastic", "initial", "measure"},
     {"_files", "plot"},
     {"paper", "_cli"},

@@ -3,18 +3,20 @@
 import enum
 import inspect
 import warnings
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped. `Solution.status` holds one of these numbers.
+    """Why a run or a search stopped. `Solution.status` holds one of these numbers.
 
     From 0 they are `OK`, `INVALID_PARAMETER`, `INVALID_FIELD`, `INVALID_TIMES`, `STEP_TOO_LARGE`,
-    `NOT_CONVERGED`, `BLOW_UP`, `MAX_STEPS`, `TOLERANCE_UNREACHABLE`, `INVALID_UNTIL` and
-    `UNDEFINED_RATE`.
+    `NOT_CONVERGED`, `BLOW_UP`, `MAX_STEPS`, `TOLERANCE_UNREACHABLE`, `INVALID_UNTIL`,
+    `UNDEFINED_RATE`, `WRONG_INDEX` and `SAME_STATE`.
 
     Examples:
         >>> js.Status(0)
@@ -32,6 +34,8 @@ class Status(enum.IntEnum):
     TOLERANCE_UNREACHABLE = 8
     INVALID_UNTIL = 9
     UNDEFINED_RATE = 10
+    WRONG_INDEX = 11
+    SAME_STATE = 12
 
 
 CAUSES = {
@@ -54,7 +58,10 @@ CAUSES = {
         "of its density); guard what is undefined there, such as arctan2 or a norm at 0. "
         "An elastic energy is NaN if its solver stalls or its stiffness is not positive"
     ),
+    Status.WRONG_INDEX: "the search for a saddle fell into a minimum; start nearer the barrier",
+    Status.SAME_STATE: "start and end fall into the same minimum, so there is no barrier to cross",
 }
+_MEMBERS_LISTED = 8
 
 
 class SolveError(RuntimeError):
@@ -82,3 +89,21 @@ def fail_unless(status: ArrayLike, ok: ArrayLike, cause: ArrayLike) -> jax.Array
 def first_failure(status: ArrayLike, later: jax.Array) -> jax.Array:
     """The earlier `status` if it is a failure, and otherwise the `later` one."""
     return fail_unless(status, later == 0, later)
+
+
+def describe_failures(
+    subject: str, status: np.ndarray, describe: Callable[[tuple[int, ...], Status], str]
+) -> str:
+    """What went wrong with one result or with the members of a batch; nothing if all is well."""
+    if not status.any():
+        return ""
+    if status.ndim == 0:
+        return f"{subject} {describe((), Status(int(status)))}"
+    failed = [tuple(member) for member in np.argwhere(status).tolist()]
+    lines = [f"{len(failed)} of {status.size} members failed."]
+    for member in failed[:_MEMBERS_LISTED]:
+        text = describe(member, Status(int(status[member])))
+        lines.append(f"Member {member[0] if status.ndim == 1 else member} {text}")
+    if len(failed) > _MEMBERS_LISTED:
+        lines.append("See status for the others.")
+    return "\n".join(lines)

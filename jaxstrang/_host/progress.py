@@ -1,5 +1,6 @@
 """Progress bars, for a terminal or a notebook."""
 
+import functools
 import threading
 import warnings
 from typing import TYPE_CHECKING
@@ -26,22 +27,22 @@ def progress_bar(description: str, total: int, *, show: bool = True, **options: 
     return tqdm(desc=description, total=total, disable=not show, **options)
 
 
-def report(fraction: jax.Array, *, first: bool = False) -> None:
+def report(fraction: jax.Array, *, first: str = "") -> None:
     """From compiled code, show how far the slowest member of a batch has come.
 
-    The `first` report of a run opens a bar, and a `fraction` of 1 closes it.
+    The `first` report of a run opens a bar of that name, and a `fraction` of 1 closes it.
     """
     remaining = jnp.ceil((1 - jax.lax.stop_gradient(fraction)) * _TICKS).astype(jnp.int32)
-    jax.debug.callback(_show, batch_max(remaining), first)
+    jax.debug.callback(functools.partial(_show, first), batch_max(remaining))
 
 
-def _show(remaining: jax.Array, first: jax.Array) -> None:
+def _show(first: str, remaining: jax.Array) -> None:
     with _LOCK:
         while first and _OPEN:
             _OPEN.pop().close()
         if first:
             layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-            _OPEN.append(progress_bar("solve", _TICKS, bar_format=layout))
+            _OPEN.append(progress_bar(first, _TICKS, bar_format=layout))
         for bar in _OPEN:
             bar.update(max(_TICKS - int(remaining) - bar.n, 0))
         while remaining <= 0 and _OPEN:

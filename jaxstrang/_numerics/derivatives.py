@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxstrang._base import PyTree, T
 from jaxstrang._base.checks import is_float
+from jaxstrang._base.pytree import dtype_of
 from jaxstrang._base.quirks import preserving_rules, run_time_nan
 
 
@@ -59,7 +60,7 @@ def pointwise_derivatives(function: Callable[..., jax.Array]) -> Callable[..., j
     return lambda *args: preserving_rules(lambda: with_rule(*args), args)
 
 
-def self_adjoint(operator: Callable[[jax.Array], jax.Array], u: jax.Array) -> jax.Array:
+def self_adjoint(operator: Callable[[T], T], u: T) -> T:
     """operator(u), with the operator itself as its transpose. It may close over no tangent.
 
     The transpose that JAX would derive from shifted slices is several times slower.
@@ -96,3 +97,19 @@ _dependent_zero.defjvps(lambda tangent, *_: jnp.sum(tangent))
 def derivative_tolerance(tol: float) -> float:
     """The relative error allowed in a derivative, where `tol` is that in a value."""
     return tol ** (2 / 3)
+
+
+def without_derivatives(values: T, inputs: PyTree) -> T:
+    """`values`, with NaN as their derivatives in `inputs`, where 0 would be wrong."""
+    zero = sum(
+        _dependent_zero(x).astype(dtype_of(values)) for x in jax.tree.leaves(inputs) if is_float(x)
+    )
+    return jax.tree.map(lambda x: lax.stop_gradient(x) + _undefined(zero), values)
+
+
+@jax.custom_jvp
+def _undefined(zero: jax.Array) -> jax.Array:
+    return zero
+
+
+_undefined.defjvps(lambda tangent, zero, _: tangent * run_time_nan(zero))

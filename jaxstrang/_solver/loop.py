@@ -157,7 +157,7 @@ class _Loop:
 
     def start(self) -> Position:
         if self.run.progress:
-            report(jnp.float32(0), first=True)
+            report(jnp.float32(0), first="solve")
         carried, clock = self.controller.start
         health = Health(self.problem.status(), jnp.int32(0), self.times[0])
         return Position(carried, clock, health)

@@ -6,13 +6,11 @@ import jax
 import numpy as np
 
 from jaxstrang._base import Bool, Number, PyTree, State, checks
-from jaxstrang._base.errors import CAUSES, SolveError, Status
+from jaxstrang._base.errors import CAUSES, SolveError, Status, describe_failures
 from jaxstrang._base.pytree import brief, dtype_of, pytree
 from jaxstrang._equations.varying import Scheduled
 from jaxstrang._methods.protocol import Method
 from jaxstrang._space.grid import Grid
-
-_MEMBERS_LISTED = 8
 
 
 @pytree(kw_only=True, eq=False, repr=False)
@@ -94,23 +92,12 @@ class Solution:
 
 def describe_failure(solution: Solution) -> str:
     """What went wrong and when, or nothing if all is well."""
-    status, time = np.asarray(solution.status), np.asarray(solution.t_reached)
+    time = np.asarray(solution.t_reached)
 
-    def describe(member: tuple[int, ...]) -> str:
-        cause = Status(int(status[member]))
+    def describe(member: tuple[int, ...], cause: Status) -> str:
         return f"failed after t = {time[member]:g} with {cause.name}: {CAUSES[cause]}."
 
-    if not status.any():
-        return ""
-    if status.ndim == 0:
-        return f"The run {describe(())}"
-    failed = [tuple(member) for member in np.argwhere(status).tolist()]
-    lines = [f"{len(failed)} of {status.size} members failed."]
-    for member in failed[:_MEMBERS_LISTED]:
-        lines.append(f"Member {member[0] if status.ndim == 1 else member} {describe(member)}")
-    if len(failed) > _MEMBERS_LISTED:
-        lines.append("See solution.status for the others.")
-    return "\n".join(lines)
+    return describe_failures("The run", np.asarray(solution.status), describe)
 
 
 def require_single(solution: Solution, verb: str) -> None:

@@ -113,17 +113,28 @@ def replay(
 def with_quick_sums(function: Callable[..., T]) -> Callable[..., T]:
     """The function, rewritten so that on a CPU its sums over a stack use `sum_of_rows`."""
 
+    def is_over_rows(equation: Any) -> bool:
+        axes = equation.params["axes"] if equation.primitive.name == "reduce_sum" else ()
+        is_leading = 0 < len(axes) == max(axes, default=0) + 1
+        return is_leading and equation.outvars[0].aval.ndim and is_float(equation.invars[0].aval)
+
     def rewritten(equation: Any) -> core.JaxprEqn:
-        over_rows = equation.primitive.name == "reduce_sum" and equation.params["axes"] == (0,)
-        if not (over_rows and equation.outvars[0].aval.ndim and is_float(equation.invars[0].aval)):
-            return equation
-        return spliced(quirks.sum_of_rows, equation.invars, equation.outvars)
+        params, ends = equation.params, (equation.invars, equation.outvars)
+        if is_over_rows(equation):
+            count = len(params["axes"])
+            return spliced(lambda x: quirks.sum_of_rows(lax.collapse(x, 0, count)), *ends)
+        if equation.primitive.name == "jit" and any(map(is_over_rows, params["jaxpr"].eqns)):
+            return spliced(functools.partial(run, params["jaxpr"]), *ends)
+        return equation
+
+    def run(closed: Jaxpr, *inputs: jax.Array) -> list[jax.Array]:
+        jaxpr, equations = closed.jaxpr, list(map(rewritten, closed.eqns))
+        faster = assembled(jaxpr, [*jaxpr.constvars, *jaxpr.invars], equations, jaxpr.outvars)
+        return evaluate(faster, [*closed.consts, *inputs])
 
     def call(*arguments: PyTree) -> T:
         closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        jaxpr, equations = closed.jaxpr, list(map(rewritten, closed.eqns))
-        faster = assembled(jaxpr, [*jaxpr.constvars, *jaxpr.invars], equations, jaxpr.outvars)
-        outputs = evaluate(faster, [*closed.consts, *jax.tree.leaves(arguments)])
+        outputs = run(closed, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return bounded_jit(lambda *x: (call if jax.default_backend() == "cpu" else function)(*x))

@@ -5,6 +5,7 @@ from jaxstrang.plot._curves import convergence, diagnostics
 from jaxstrang.plot._explorer import explore
 from jaxstrang.plot._fields import field, snapshots
 from jaxstrang.plot._fit import fit
+from jaxstrang.plot._path import path
 from jaxstrang.plot._surface import isosurface
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "field",
     "fit",
     "isosurface",
+    "path",
     "snapshots",
 ]

@@ -34,8 +34,8 @@ def field(
     A mixture's rest is one more member, colours are blended, and in 1-D each fraction is a line.
 
     Args:
-        data: A `Solution`, an array whose axis 0 is x, or a dict of them. NaN is drawn grey,
-            and what lies outside a domain is left blank.
+        data: A `Solution`, an `Equilibrium`, an array whose axis 0 is x, or a dict of them. NaN
+            is drawn grey, and what lies outside a domain is left blank.
         grid: For an array, its grid. Without one the axes count cells.
         index: For a `Solution`, which of its fields.
         key: The name of the only field to draw.
@@ -67,7 +67,7 @@ def snapshots(
     A `System` has a row for each of its fields.
 
     Args:
-        data: A `Solution`, or fields stacked along a leading axis.
+        data: A `Solution`, a `Transition`, or fields stacked along a leading axis.
         grid: For arrays, their grid.
         ts: For arrays, their times.
         count: The most fields to draw, evenly spaced from the first to the last.
@@ -124,7 +124,7 @@ def view_count(grid: Grid) -> int:
 def draw(axes: np.ndarray, shown: Frames, index: int) -> list[_View]:
     """Draw one frame. For each of the axes, return a function that replaces its field and title."""
     views = []
-    for ax, cut in zip(axes, (2, 1, 0) if shown.grid.ndim == 3 else (None,), strict=True):
+    for ax, cut in zip(axes, (2, 1, 0) if shown.grid.ndim == 3 else (None,), strict=False):
         views.append(_line(ax, shown) if shown.grid.ndim == 1 else _image(ax, shown, cut))
         views[-1](shown, index, shown.title(index))
     return views

@@ -1,4 +1,4 @@
-"""Fields to be drawn, from a `Solution` or from arrays."""
+"""Fields to be drawn, from a result or from arrays."""
 
 import contextlib
 import dataclasses
@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from jaxstrang._base import checks
 from jaxstrang._equations.protocol import fields_of_fractions, phases
 from jaxstrang._equations.varying import equation_at
+from jaxstrang._equilibria.results import Equilibrium, Transition
 from jaxstrang._solver.solution import Solution, require_single
 from jaxstrang._space.grid import Grid, sample_of
 
-Data = Solution | ArrayLike | Mapping[str, ArrayLike]
+Data = Solution | Equilibrium | Transition | ArrayLike | Mapping[str, ArrayLike]
 Times = ArrayLike | None
 
 
@@ -49,6 +50,12 @@ def frames(
             ends, mixtures = phases(equation) or ends, fields_of_fractions(equation)
         grid, ts, one = data.grid, data.ts, False
         data = data.us
+    if isinstance(data, Equilibrium | Transition):
+        if np.ndim(data.status):
+            raise ValueError("Draw one result of a batch: jax.tree.map(lambda x: x[i], result).")
+        ends, mixtures = phases(data.equation) or ends, fields_of_fractions(data.equation)
+        grid, one = data.grid, isinstance(data, Equilibrium)
+        data = data.u if isinstance(data, Equilibrium) else data.us
     named = data if isinstance(data, Mapping) else {"u": data}
     if key is not None and key not in named:
         raise ValueError(f"key must be one of the fields {list(named)}, got {key!r}.")

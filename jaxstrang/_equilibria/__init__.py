@@ -1,0 +1,1 @@
+"""States at rest and the paths between them."""
