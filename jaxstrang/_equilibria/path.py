@@ -63,7 +63,8 @@ def growing_nucleus(metric: Metric, start: Fields, end: Fields, count: int) -> F
 
     fractions = jnp.linspace(0, 1, _RADII + 2, dtype=width.dtype)[1:-1]
     energies = jnp.nan_to_num(lax.map(weighed, sites), nan=jnp.inf)
-    best = energies.max(1).argmin()
+    barriers = energies.max(1) - landscape.energy(start)
+    best = (barriers <= barriers.min() + 1e-3 * abs(barriers.min())).argmax()  # The first of a tie.
     peak = fractions[energies[best].argmax()]
     place = jnp.clip(jnp.round((count - 1) * jnp.clip(peak, 1 / 3, 2 / 3)), 1, count - 2)
     ends = (
