@@ -400,14 +400,13 @@ COVERING = {
 }
 # And those that `make validate` adds: a flux, operators, an event, and a conserved system.
 VALIDATING = {
-    "sharding": ["degenerate", "cooled-kernel-event", "alloy", "alloy-rkc", "precipitate"],
+    "sharding": ["degenerate", "cooled-kernel-event", "alloy", "alloy-rkc"],
     "units": [
         "nonlocal-conserved-noisy",
         "cooled-kernel-event",
         "alloy",
         "alloy-rkc",
         "blend",
-        "precipitate",
     ],
 }
 

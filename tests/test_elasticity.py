@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxstrang as js
 from tests import crystals, reference
+from tests.cases import CASES, Units
 from tests.helpers import assert_close, differences, only_warning
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -145,3 +147,13 @@ def test_a_stall_or_a_negative_stiffness_in_a_run_is_a_status_of_that_member():
     runs = jax.vmap(run)(np.array([1.5, 1e6, 1.5]), np.array([1.0, 1.0, -1.0]))
     assert runs.status.tolist() == [0, js.Status.UNDEFINED_RATE, js.Status.UNDEFINED_RATE]
     assert np.isnan(runs.final["u"]).all((1, 2)).tolist() == [False, True, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_an_anisotropic_precipitate_has_its_rate_on_a_sharded_grid(kind):
+    case, mesh = CASES["precipitate"], jax.make_mesh((4,), ("a",), (kind,))
+    units = Units(sharding=NamedSharding(mesh, PartitionSpec("a")))
+    found = js.rate(case.model.build(case.model.point, units), units.of(case.grid), case.u0)
+    expected = case.model.rate(case.model.point, case.grid, 0, case.u0)
+    assert_allclose(found["a"], expected["a"], atol=1e-12)

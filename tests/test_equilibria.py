@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 from scipy import linalg, ndimage, optimize
 
@@ -275,3 +276,18 @@ def test_a_barrier_is_differentiated_and_swept():
         table = js.sweep(swept, {"drive": [0.05, 0.2], "end": [1.0, -0.9]})
     assert_allclose(table["barrier"][:, 0], list(map(barrier_at_a_wall, (0.05, 0.2))), rtol=3e-3)
     assert (table["status"][:, 1] == js.Status.SAME_STATE).all()
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_sharded_grid_gives_the_same_barrier_and_gradient(kind):
+    def measured(drive, sharding):
+        grid = js.Grid((16, 4), bounds=[(0, 12), (0, 3)], boundary="neumann", sharding=sharding)
+        ones = 1 + 0 * grid.coords()[0]
+        path = js.transition(tilted(drive), grid, {"u": -ones}, {"u": ones}, images=5)
+        return path.barrier + (path.saddle["u"] ** 3).sum()
+
+    mesh = jax.make_mesh((2,), ("a",), (kind,), devices=jax.devices()[:2])
+    found = jax.value_and_grad(measured)(0.1, NamedSharding(mesh, PartitionSpec("a")))
+    expected = measured(0.1, None), (measured(0.1001, None) - measured(0.0999, None)) / 2e-4
+    assert_allclose(found, expected, rtol=1e-4)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 
 from jaxstrang._base import PyTree
 from jaxstrang._base.pytree import member, replaced, select
@@ -18,6 +17,7 @@ from jaxstrang._equilibria.search import Found, flat_curvature
 from jaxstrang._equilibria.softest import Mode, softest, without
 from jaxstrang._numerics.checkpoint import stacked, written
 from jaxstrang._numerics.derivatives import nan_unless, self_adjoint, sparse_jvp
+from jaxstrang._numerics.krylov import conjugate_gradients
 from jaxstrang._space.grid import weighted
 
 _MOST_FLAT_MODES, _MOST_ITERATIONS = 12, 5000
@@ -135,7 +135,7 @@ def _on_tangents(metric: Metric, found: Found, tol: jax.Array, b: Fields) -> Fie
         b = scaled(1 / scale, b)
         rhs = in_units(deflated(metric.unbalanced(in_units(b, -1, dual=True))), 1, dual=True)
         atol = tol * rms(b) * sum(x.size for x in b) ** 0.5
-        x, _ = cg(operator, rhs, tol=0, atol=atol, maxiter=_MOST_ITERATIONS, M=precondition)
+        x = conjugate_gradients(operator, rhs, atol, _MOST_ITERATIONS, precondition)
         is_solved = rms(precondition(minus(operator(x), rhs))) <= tol**0.5 * rms(b)
         return nan_unless(is_solved & are_all_known, scaled(scale, x))
 

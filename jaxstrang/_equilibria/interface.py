@@ -101,7 +101,7 @@ def transition(
         >>> grid, ones = js.Grid(100, bounds=(0, 20), boundary="neumann"), jnp.ones(100)
         >>> path = js.transition(js.AllenCahn(eps=2.0), grid, -ones, ones)
         >>> round(float(path.barrier), 2)  # One interface, 2√2 ε/3
-        1.88
+        1.89
     """
     model, passed, settings, ends = _checked(
         equation, grid, tol, max_iterations, start=start, end=end

@@ -23,7 +23,7 @@ from jaxstrang._equilibria.search import Found, search
 from jaxstrang._host.progress import report
 from jaxstrang._numerics.batching import when
 from jaxstrang._space import walls
-from jaxstrang._space.grid import coordinates, masked, without_flux
+from jaxstrang._space.grid import coordinates, first_cell, masked, without_flux
 from jaxstrang._space.laplacian import filter_modes
 
 _RADII = 48  # At which a trial nucleus is weighed.
@@ -193,8 +193,9 @@ def _sites(metric: Metric, start: Fields, end: Fields) -> jax.Array:
     gain = model.density(landscape.state_of(start)) - model.density(landscape.state_of(end))
 
     def at_largest(x: jax.Array) -> jax.Array:
-        index = masked(grid, x + jnp.zeros_like(change), -jnp.inf).argmax()
-        return jnp.stack([y.ravel()[index] for y in position])[None]
+        x = masked(grid, x + jnp.zeros_like(change), -jnp.inf)
+        chosen = first_cell(grid, x == x.max())
+        return jnp.stack([jnp.where(chosen, y, 0).sum() for y in position])[None]
 
     corners = jnp.asarray(np.array(list(itertools.product(*ends))), dtype)
     return jnp.concatenate([corners, at_largest(smooth), at_largest(gain)])

@@ -64,7 +64,7 @@ class Equilibrium(_Result):
         equation, grid: What was given.
 
     Examples:
-        >>> rest = js.equilibrium(js.AllenCahn(eps=1.0), js.Grid(2), [0.2, 0.3])
+        >>> rest = js.equilibrium(js.AllenCahn(eps=3.0), js.Grid(2), [0.2, 0.3])
         >>> rest.check().u.round(6).tolist()
         [1.0, 1.0]
     """

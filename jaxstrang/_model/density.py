@@ -2,13 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxstrang._base import State
 from jaxstrang._base.pytree import dtype_of, pytree
 from jaxstrang._potentials.protocol import Bulk
-from jaxstrang._space.grid import Grid, axes_of, eagerly, jit_on_grid, masked, weighted
+from jaxstrang._space.grid import Grid, eagerly, first_cell, jit_on_grid, masked, weighted
 from jaxstrang._tracing.functions import TracedFunction
 from jaxstrang._tracing.programs import with_quick_sums
 
@@ -53,8 +52,4 @@ class Density(Bulk):
 def _fullest_cell(grid: Grid) -> jax.Array:
     """The mask of the first cell among those with the largest fraction."""
     assert grid.domain is not None
-    chosen = grid.domain == jnp.max(grid.domain)
-    for axis in axes_of(grid):
-        index = axis.along(np.arange(axis.size, dtype=np.int32))
-        chosen &= index == jnp.where(chosen, index, axis.size).min()
-    return chosen
+    return first_cell(grid, jnp.asarray(grid.domain == jnp.max(grid.domain)))

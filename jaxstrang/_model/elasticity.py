@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 
 from jaxstrang._base import PyTree
 from jaxstrang._base.vectors import rms, size_of, total
 from jaxstrang._model.coupling import times
 from jaxstrang._numerics.batching import when
 from jaxstrang._numerics.derivatives import nan_unless, self_adjoint, sparse_jvp
+from jaxstrang._numerics.krylov import conjugate_gradients
 from jaxstrang._space.grid import Grid, mean
 from jaxstrang._space.modes import from_modes, scale_modes, to_modes, wave_directions
 
@@ -100,7 +100,7 @@ def _response(grid: Grid, is_free: bool, stiffness: jax.Array, source: jax.Array
         scale, eps = size_of(whitened), float(jnp.finfo(source.dtype).eps)
         rhs, size = project(whitened / scale), rms(whitened / scale)
         tol = _TOLERANCE * eps * size * source.size**0.5
-        y, _ = cg(operator, rhs, tol=0, atol=tol, maxiter=MOST_ITERATIONS)
+        y = conjugate_gradients(operator, rhs, tol, MOST_ITERATIONS)
         return to_strain(nan_unless(rms(operator(y) - rhs) <= eps**0.5 * size, y * scale))
 
     return when((source != 0).any(), solved, jnp.zeros_like(source))

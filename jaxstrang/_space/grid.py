@@ -218,6 +218,14 @@ def mean(grid: Grid, u: jax.Array) -> jax.Array:
     return result if is_plain_box(grid) else result / volumes(grid, u.dtype).mean()
 
 
+def first_cell(grid: Grid, chosen: jax.Array) -> jax.Array:
+    """The mask of the first of some cells. Unlike an index, it suits a sharded field."""
+    for axis in axes_of(grid):
+        index = axis.along(np.arange(axis.size, dtype=np.int32))
+        chosen &= index == jnp.where(chosen, index, axis.size).min()
+    return chosen
+
+
 def nodes(grid: Grid) -> list[np.ndarray]:
     """The coordinates of the nodes along each axis, in float64 on the host."""
     return [axis.nodes() for axis in axes_of(grid)]
