@@ -288,6 +288,30 @@ def test_a_sharded_grid_gives_the_same_barrier_and_gradient(kind):
         return path.barrier + (path.saddle["u"] ** 3).sum()
 
     mesh = jax.make_mesh((2,), ("a",), (kind,), devices=jax.devices()[:2])
-    found = jax.value_and_grad(measured)(0.1, NamedSharding(mesh, PartitionSpec("a")))
+    found = jax.jit(jax.value_and_grad(measured), static_argnums=1)(
+        0.1, NamedSharding(mesh, PartitionSpec("a"))
+    )
     expected = measured(0.1, None), (measured(0.1001, None) - measured(0.0999, None)) / 2e-4
     assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1e4])
+def test_a_start_of_zeros_and_members_in_other_units_find_their_own_sizes(unit):
+    units = np.float32([[1], [unit]])
+
+    def density(u):
+        x = u["v"] / units
+        return ((x**2 - 1) ** 2 / 4).sum(0) - 0.1 * x[1]
+
+    system = js.System(fields={"v": js.Field(count=2, kappa=units[:, 0] ** -2)}, density=density)
+    grid, zeros = js.Grid(4, bounds=(0, 2)), np.zeros((2, 4), "float32")
+    v = np.asarray(js.equilibrium(system, grid, {"v": zeros}).check().u["v"]) / units
+    assert_allclose(abs(v[0]), 1, rtol=1e-4)
+    assert_allclose(v[1], np.roots([1, 0, -1, -0.1]).max(), rtol=1e-4)
+
+
+def test_a_barrier_may_be_a_plateau_and_keeps_its_digits_above_a_large_energy():
+    raised = dataclasses.replace(tilted(), density=lambda u: (u["u"] ** 2 - 1) ** 2 / 4 + 1000)
+    ones = np.ones(96, "float32")
+    path = js.transition(raised, LINE, {"u": -ones}, {"u": ones}).check()
+    assert_allclose(path.barrier, TENSION, rtol=2e-3)

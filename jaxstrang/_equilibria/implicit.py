@@ -37,7 +37,7 @@ def _root(landscape: Landscape, found: Found, tol: jax.Array) -> Fields:
 @functools.partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[Fields, Fields]:
     (landscape, found, tol), u = primals, _root(*primals)
-    frozen = lax.stop_gradient(landscape).metric(found.u, found.sizes)
+    frozen = lax.stop_gradient(landscape).metric(found.u)
 
     def condition(landscape: Landscape, u: Fields) -> Fields:
         return _condition(replaced(frozen, landscape=landscape), u)
@@ -84,7 +84,7 @@ def _condition(metric: Metric, u: Fields) -> Fields:
         constraints = t.constraints
         mobile = t.mobile(change := u - constraints.start)
         held = 0 if t.normal is None else t.normal[None] * constraints.mean(mobile)
-        return c * (change - mobile + held)
+        return c.max() * (change - mobile + held)
 
     return plus(metric.residual(u), metric.at(u).each(excess, metric.curvatures, u))
 
@@ -97,7 +97,7 @@ def _inverse(metric: Metric, found: Found, tol: jax.Array, b: Fields) -> Fields:
     def excess_of(t: Tangents, c: jax.Array, b: jax.Array) -> jax.Array:
         return (
             b - t.mobile(b) + (0 if t.normal is None else t.mobile(t.multiplier(b) + 0 * b))
-        ) / c
+        ) / c.max()
 
     excess = metric.each(excess_of, metric.curvatures, b)
     x = metric.each(Tangents.making_up, excess)
@@ -117,7 +117,7 @@ def _on_tangents(metric: Metric, found: Found, tol: jax.Array, b: Fields) -> Fie
 
     def in_units(v: Fields, power: int, *, dual: bool) -> Fields:
         """To or from coordinates in which H is a symmetric matrix whose entries are near 1."""
-        factors = metric.curvatures ** (power / (-2 if dual else 2))
+        factors = (c ** (power / (-2 if dual else 2)) for c in metric.curvatures)
         return [weighted(grid, x, power / 2) * c for x, c in zip(v, factors, strict=True)]
 
     def solve(b: Fields) -> Fields:

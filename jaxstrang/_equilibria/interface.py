@@ -21,7 +21,7 @@ from jaxstrang._equilibria.search import Found, search
 from jaxstrang._host.progress import report
 from jaxstrang._model.model import Model
 from jaxstrang._model.rate import check_mobilities
-from jaxstrang._numerics.derivatives import nan_unless, without_derivatives
+from jaxstrang._numerics.derivatives import nan_unless, nudge, without_derivatives
 from jaxstrang._space.grid import Grid, eagerly, jit_on_grid
 from jaxstrang._tracing.doubts import once_each
 
@@ -244,9 +244,14 @@ def _transition(
         return frozen.fields_of(frozen.model.entered(u))
 
     both = jax.tree.map(lambda *x: jnp.stack(x), *given[0])
-    minima = lax.map(lambda u: search(frozen, frozen.off_the_poles(entered(u)), 0, tol, most), both)
+    sizes = list(map(jnp.maximum, *(frozen.sizes(entered(u)) for u in given[0])))
+
+    def minimum(u: State) -> Found:
+        return search(frozen, frozen.off_the_poles(entered(u)), 0, tol, most, sizes=sizes)
+
+    minima = lax.map(minimum, both)
     low, high = member(minima, 0), member(minima, 1)
-    metric = frozen.metric(low.u, minima.sizes.max(0))
+    metric = frozen.metric(low.u, list(map(jnp.maximum, sizes, frozen.sizes(high.u))))
     status = first_failure(first_failure(status, low.status), high.status)
     are_apart = metric.length(minus(low.u, high.u)) > 3 * tol**0.5
     status = fail_unless(status, are_apart, Status.SAME_STATE)
@@ -261,11 +266,11 @@ def _transition(
         report(jnp.ones(()) + 0 * status.astype(float))
 
     (saddle, top), (_, bottom) = (_at_rest(landscape, x, tol) for x in (path.saddle, low))
-    images, energies = without_derivatives((path.images, path.energies), landscape)
+    images, energies = without_derivatives((path.images, bottom + path.energies), landscape)
     return {
         "us": lax.map(lambda u: _shown(landscape, status == 0, u, ends[0]), images),
         "energies": nan_unless(status == 0, energies),
         "saddle": _shown(landscape, status == 0, saddle, ends[0]),
-        "barrier": nan_unless(status == 0, top - bottom, landscape),
+        "barrier": nan_unless(status == 0, nudge(top - bottom, path.energies[path.top]), landscape),
         "status": status,
     }

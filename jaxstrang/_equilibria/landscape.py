@@ -4,6 +4,7 @@ Here a state is a list of fields, each with one axis of members. A change is lik
 force is like μ. B takes forces to changes, so the eigenvalues of B H have no units.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -12,8 +13,8 @@ import numpy as np
 from jax import lax
 
 from jaxstrang._base import Bool, State
-from jaxstrang._base.pytree import everywhere, pytree, replaced
-from jaxstrang._base.vectors import minus, scaled, size_of, total
+from jaxstrang._base.pytree import everywhere, member, pytree, replaced
+from jaxstrang._base.vectors import max_norm, minus, scaled, size_of, total
 from jaxstrang._equilibria.constraints import (
     Constraints,
     Tangents,
@@ -22,15 +23,12 @@ from jaxstrang._equilibria.constraints import (
 )
 from jaxstrang._model.component import Component
 from jaxstrang._model.coupling import as_matrix, is_semidefinite
-from jaxstrang._model.energy import free_energy
-from jaxstrang._model.jacobian import responses
+from jaxstrang._model.energy import energy_density, free_energy
 from jaxstrang._model.model import Model
 from jaxstrang._numerics.derivatives import nudge
 from jaxstrang._potentials.protocol import Pointwise
 from jaxstrang._space.grid import masked, mean
-from jaxstrang._space.modes import largest_squared_wavenumber
 from jaxstrang._space.polynomials import filtered
-from jaxstrang._tracing.clock import Time
 
 Fields = list[jax.Array]
 
@@ -89,6 +87,11 @@ class Landscape:
     def energy(self, u: Fields) -> jax.Array:
         return free_energy(self.model, self.state_of(u))
 
+    def energy_above(self, u: Fields, reference: Fields) -> jax.Array:
+        """The difference of two energies. Cell by cell, it keeps its digits in a large box."""
+        high, low = (energy_density(self.model, self.state_of(x)) for x in (u, reference))
+        return self.model.grid.integrate((high - low) * self.model.energy_unit)
+
     def potential(self, u: Fields) -> Fields:
         """The chemical potential μ, in the model's unit of energy."""
         model, state = self.model, self.state_of(u)
@@ -140,34 +143,55 @@ class Landscape:
         blend = self.off_the_poles(lax.stop_gradient(blend))
         return self.model.at_state(self.model.entered(self.state_of(blend)))
 
-    def metric(self, u: Fields, least_sizes: jax.Array | float = 0.0) -> "Metric":
+    def metric(self, u: Fields, least_sizes: Fields | None = None) -> "Metric":
         """The metric at u. It has no derivatives but those of the constraints."""
         frozen, at = lax.stop_gradient((self, u))
-        curvatures, sizes = frozen._scales(at)
-        sizes = jnp.maximum(sizes, least_sizes)
-        # A field that is nearly 0 takes its size from the energy of the others.
-        sizes = jnp.maximum(sizes, 1e-2 * (sizes * curvatures**0.5).max() / curvatures**0.5)
-        return Metric(self, curvatures, jnp.where(sizes > 0, sizes, 1), []).at(u)
+        curvatures, sizes = frozen._curvatures(at), frozen.sizes(at)
+        sizes = sizes if least_sizes is None else list(map(jnp.maximum, sizes, least_sizes))
+        # A member that is 0 takes its size from the force on it, or from the energy of the others.
+        parts = zip(sizes, map(frozen._largest, frozen.potential(at)), curvatures, strict=True)
+        sizes = [jnp.where(x > 0, x, force / c) for x, force, c in parts]
+        root = max_norm([x * c**0.5 for x, c in zip(sizes, curvatures, strict=True)])
+        sizes = [
+            jnp.maximum(x, 0.03 * root / c**0.5) for x, c in zip(sizes, curvatures, strict=True)
+        ]
+        return Metric(self, curvatures, [jnp.where(x > 0, x, 1) for x in sizes], []).at(u)
 
-    def _scales(self, u: Fields) -> tuple[jax.Array, jax.Array]:
-        """For each field, the size of F″ without any logarithm's pole, and that of u."""
-        model, bulk, dtype = self.model, self.model.bulk, u[0].dtype
-        if isinstance(bulk, Pointwise):
+    def sizes(self, u: Fields) -> Fields:
+        """The size of each member: its largest magnitude, or half the span of its potential."""
+        if isinstance(bulk := self.model.bulk, Pointwise):
             low, high = bulk.span()
-            size = jnp.maximum(abs(u[0][0] - (low + high) / 2), (high - low) / 2)
-            curvature = jnp.asarray(bulk.curvature_scale(), dtype)
-            return 2 * size_of(curvature)[None], masked(model.grid, size).max()[None]
-        regular = replaced(model, components=model.each(lambda x: replaced(x, entropy=None)))
-        each = responses(regular, Time.of(np.zeros(()), dtype), self.state_of(u), model.probe())
-        curvatures = []
-        for i, (x, (response, _)) in enumerate(zip(model.fields, each, strict=True)):
-            own = jax.tree.leaves(response)[i]
-            own = size_of(own) * jnp.sqrt(mean(x.grid, (own / size_of(own)) ** 2).mean())
+            u = [jnp.maximum(abs(u[0][0] - (low + high) / 2), (high - low) / 2)[None]]
+        return list(map(self._largest, u))
+
+    def _largest(self, x: jax.Array) -> jax.Array:
+        return abs(masked(self.model.grid, x)).max(range(1, x.ndim), keepdims=True)
+
+    def _curvatures(self, u: Fields) -> Fields:
+        """The size of F″ for each member, without the pole of any logarithm."""
+        model, dtype, own_axes = self.model, u[0].dtype, (1,) * self.model.grid.ndim
+        if isinstance(model.bulk, Pointwise):
+            curvature = jnp.asarray(model.bulk.curvature_scale(), dtype)
+            return [2 * size_of(curvature).reshape(1, *own_axes)]
+        linear = jax.linearize(lambda u: self.fields_of(model.bulk.force(self.state_of(u))), u)[1]
+        probe, members = self.fields_of(model.probe()), [len(x) for x in u]
+
+        def of_member(chosen: jax.Array) -> jax.Array:
+            factors = jnp.split(chosen.reshape(-1, *own_axes), np.cumsum(members)[:-1])
+            response = linear(list(map(jnp.multiply, factors, probe)))
+            own = total((x * y).sum(0) for x, y in zip(factors, response, strict=True))
+            return size_of(own) * jnp.sqrt(mean(model.grid, (own / size_of(own)) ** 2))
+
+        def with_floor(x: Component, own: jax.Array) -> jax.Array:
+            if x.entropy is not None:
+                return jnp.full_like(own, jnp.maximum(own.max(), x.entropy.thetas.max()))
             # The longest wave's gradient energy stands in for a bulk that has no curvature.
-            least = abs(x.gradient.eigenvalues()).max() / max(x.grid.shape) ** 2
-            least = least if x.entropy is None else x.entropy.thetas.max()
-            curvatures.append(size_of(jnp.maximum(own, least)))
-        return jnp.stack(curvatures), jnp.stack([abs(masked(model.grid, x)).max() for x in u])
+            longest = abs(x.gradient.eigenvalues()).max() / max(x.grid.shape) ** 2
+            own = jnp.maximum(own, longest * _kappas(x).reshape(own.shape))
+            return jnp.where(own > 0, own, size_of(own))
+
+        each = lax.map(of_member, jnp.eye(sum(members), dtype=dtype)).reshape(-1, *own_axes)
+        return list(map(with_floor, model.fields, jnp.split(each, np.cumsum(members)[:-1])))
 
 
 @pytree()
@@ -175,24 +199,24 @@ class Metric:
     """The preconditioner B near a state, and the units in which its fields are measured."""
 
     landscape: Landscape
-    curvatures: jax.Array  # c, for each field.
-    sizes: jax.Array
+    curvatures: Fields  # c, with one number for each member.
+    sizes: Fields
     tangents: list[Tangents]
 
     def at(self, u: Fields) -> "Metric":
         """The metric with the same scales at another state."""
         parts = zip(self.landscape.constraints, u, self.curvatures, strict=True)
-        return replaced(self, tangents=[c.at(x, curvature) for c, x, curvature in parts])
+        return replaced(self, tangents=[c.at(x, curvature[:1]) for c, x, curvature in parts])
 
     def each(self, function: Callable[..., jax.Array], *fields: Fields | jax.Array) -> Fields:
         """The list of `function(tangents, *entries)`, over the fields."""
         return [function(*x) for x in zip(self.tangents, *fields, strict=True)]
 
     def length(self, change: Fields) -> jax.Array:
-        """The largest entry of a change, in units of its field's size. NaN counts as infinite."""
+        """The largest entry of a change, in units of the `sizes`. NaN counts as infinite."""
         # The maximum of a large array may drop NaN.
-        largest = [jnp.where(jnp.isnan(x), jnp.inf, abs(x)).max() for x in change]
-        return (jnp.stack(largest) / self.sizes).max()
+        pairs = zip(change, self.sizes, strict=True)
+        return max_norm([jnp.where(jnp.isnan(x), jnp.inf, x * (1 / size)) for x, size in pairs])
 
     def unbalanced(self, force: Fields) -> Fields:
         return self.each(Tangents.unbalanced, force)
@@ -253,7 +277,7 @@ class Metric:
             change = here.each(change_of, self.curvatures, self.force_at(u))
             return self.moved(u, change, -0.7), jnp.stack(here.each(growth_of, u, change)).max()
 
-        return lax.fori_loop(0, POLE_SWEEPS, sweep, (u, jnp.zeros_like(self.sizes[0])))
+        return lax.fori_loop(0, POLE_SWEEPS, sweep, (u, jnp.zeros((), u[0].dtype)))
 
     def missing(self, u: Fields) -> Fields:
         """The change that would give u the conserved amounts of the start."""
@@ -280,7 +304,7 @@ class Metric:
             return t.unbalanced(scale * nudge(jnp.zeros_like(like), noise))
 
         keys = jax.random.split(jax.random.fold_in(jax.random.key(0), seed), len(self.tangents))
-        return self.each(of_field, self.curvatures**0.5, keys)
+        return self.each(of_field, list(map(jnp.sqrt, self.curvatures)), keys)
 
 
 def _stiffness(x: Component) -> jax.Array:
@@ -291,20 +315,33 @@ def _stiffness(x: Component) -> jax.Array:
 
 def _pointwise_part(t: Tangents, c: jax.Array, r: jax.Array) -> jax.Array:
     """The part of B r that acts near a pole, where it is Jacobi's preconditioner."""
-    diagonal = c + jnp.minimum(t.weight.trace(), 1) * _stiffness(t.constraints.component).max() / 2
+    diagonal = (
+        c[0] + jnp.minimum(t.weight.trace(), 1) * _stiffness(t.constraints.component).max() / 2
+    )
     return ((free := t.weighted(r)) - t.weighted(free)) / diagonal[None]
 
 
 def _resolvent(x: Component, c: jax.Array, r: jax.Array) -> jax.Array:
     """About (K + c)⁻¹ r for each member."""
-    kappas = as_matrix(x.kappas, len(r), x.grid.ndim, r.dtype).reshape(len(r), len(r)).diagonal()
-    if x.grid.domain is not None:
-        c = jnp.maximum(c, x.gradient.kappa * largest_squared_wavenumber(x.grid) / _STIFFEST)
 
-    def of_member(kappa: jax.Array, r: jax.Array) -> jax.Array:
-        return filtered(x.grid, 1 / (c + kappa * _stiffness(x)), r)
+    def of_member(kappa: jax.Array, c: jax.Array, r: jax.Array) -> jax.Array:
+        stiffness = kappa * _stiffness(x)
+        if x.grid.domain is not None:
+            c = jnp.maximum(c, stiffness.max() / _STIFFEST)
+        return filtered(x.grid, 1 / (c + stiffness), r)
 
-    return of_member(kappas[0], r[0])[None] if len(r) == 1 else jax.vmap(of_member)(kappas, r)
+    members = _kappas(x), c.ravel(), r
+    return of_member(*member(members, 0))[None] if len(r) == 1 else jax.vmap(of_member)(*members)
+
+
+def _kappas(x: Component) -> jax.Array:
+    """Each member's own factor on K."""
+    count = math.prod(x.stack)
+    return (
+        as_matrix(x.kappas, count, x.grid.ndim, x.gradient.kappa.dtype)
+        .reshape(count, count)
+        .diagonal()
+    )
 
 
 def _as_fields(model: Model, state: State) -> Fields:

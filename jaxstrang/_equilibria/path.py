@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import member, replaced, select
-from jaxstrang._base.vectors import minus, total
+from jaxstrang._base.vectors import max_norm, minus, total
 from jaxstrang._equilibria.descent import descend
 from jaxstrang._equilibria.landscape import Fields, Metric
 from jaxstrang._equilibria.search import Found, search
@@ -27,14 +27,14 @@ from jaxstrang._space.grid import coordinates, first_cell, masked, without_flux
 from jaxstrang._space.laplacian import filter_modes
 
 _RADII = 48  # At which a trial nucleus is weighed.
-_FIRST_SWEEPS, _SWEEPS = 4, 48  # Of the string, before it has a saddle and after.
+_FIRST_SWEEPS, _SWEEPS = 16, 48  # Of the string, before it has a saddle and after.
 _EVALUATIONS = 3  # For an image in a sweep. In a long descent it would slip past its neighbours.
 _ATTEMPTS = 4  # Saddle searches. One follows another if an image lies above the saddle.
 
 
 class Path(NamedTuple):
     images: Fields
-    energies: jax.Array
+    energies: jax.Array  # Above the first.
     top: jax.Array  # The place of the saddle.
     saddle: Found
 
@@ -44,26 +44,30 @@ def growing_nucleus(metric: Metric, start: Fields, end: Fields, count: int) -> F
 
     One image is at its top, and at least a third of the others lie on each side of that.
     """
-    landscape, sites = metric.landscape, _sites(metric, start, end)
+    landscape = metric.landscape
     grid = landscape.model.fields[0].grid
-    kappas = jnp.stack([jnp.asarray(x.gradient.kappa) for x in landscape.model.fields])
-    width = jnp.maximum(2 * jnp.sqrt(kappas / metric.curvatures).max(), min(grid.spacing))
-    change = jnp.stack([abs(x).max(0) for x in minus(end, start)])
-    change = (change / metric.sizes.reshape(-1, *[1] * grid.ndim)).max(0)
+    squares = (
+        x.gradient.kappa / c for x, c in zip(landscape.model.fields, metric.curvatures, strict=True)
+    )
+    width = jnp.maximum(2 * jnp.sqrt(max_norm(list(squares))), min(grid.spacing))
+    change = total(
+        x.sum(0) for x in map(jnp.multiply, _as_force(metric, minus(end, start)), minus(end, start))
+    )
+    sites = _sites(metric, start, end, change)
 
     def image(site: jax.Array, fraction: jax.Array) -> Fields:
         distance = _distance(metric, site)
-        extent = jnp.max(distance, where=change > change.max() / 2, initial=0)
+        extent = jnp.max(distance, where=change > change.max() / 4, initial=0)
         radius = (extent + 2 * width) * fraction**2 - width * (1 - fraction)
         inside = (1 + jnp.tanh((radius - distance) / width)) / 2
         return metric.settled([a + inside[None] * (b - a) for a, b in zip(start, end, strict=True)])
 
     def weighed(site: jax.Array) -> jax.Array:
-        return lax.map(lambda x: landscape.energy(image(site, x)), fractions)
+        return lax.map(lambda x: landscape.energy_above(image(site, x), start), fractions)
 
     fractions = jnp.linspace(0, 1, _RADII + 2, dtype=width.dtype)[1:-1]
     energies = jnp.nan_to_num(lax.map(weighed, sites), nan=jnp.inf)
-    barriers = energies.max(1) - landscape.energy(start)
+    barriers = energies.max(1)
     best = (barriers <= barriers.min() + 1e-3 * abs(barriers.min())).argmax()  # The first of a tie.
     peak = fractions[energies[best].argmax()]
     place = jnp.clip(jnp.round((count - 1) * jnp.clip(peak, 1 / 3, 2 / 3)), 1, count - 2)
@@ -100,7 +104,7 @@ def least_energy_path(
     def attempt(carry: tuple[Path, jax.Array]) -> tuple[Path, jax.Array]:
         """The string is relaxed about any saddle. Unless that is its top, a search follows."""
         path, attempts = carry
-        images, energies = _relaxed(metric, path.images, path.top, tol)
+        energies = _heights(metric, images := _relaxed(metric, path.images, path.top, tol))
         top = energies[1:-1].argmax().astype(jnp.int32) + 1
         slack = 1e-3 * (energies.max() - jnp.maximum(energies[0], energies[-1]))
         is_done = (path.top > 0) & (energies.max() <= energies[path.top] + slack)
@@ -110,7 +114,9 @@ def least_energy_path(
         def with_saddle() -> Path:
             chord = minus(member(images, top + 1), member(images, top - 1))
             guess = _as_force(metric, chord)
-            found = search(landscape, member(images, top), 1, tol, most, unstable=guess)
+            found = search(
+                landscape, member(images, top), 1, tol, most, unstable=guess, on_path=True
+            )
             found = found._replace(iterations=found.iterations + path.saddle.iterations)
             moved = [x.at[top].set(u) for x, u in zip(images, found.u, strict=True)]
             return Path(moved, energies, top, found)
@@ -122,38 +128,43 @@ def least_energy_path(
         return (carry[0].saddle.status == 0) & (carry[1] >= 0) & (carry[1] <= _ATTEMPTS)
 
     none, zero = jnp.int32(0), jnp.zeros_like(tol)
-    no_saddle = Found(ends[0], none, none, metric.sizes, ends[0], zero)
+    no_saddle = Found(ends[0], none, none, ends[0], zero)
     start = Path(first, jnp.zeros(count, tol.dtype), none, no_saddle)
     path, attempts = lax.while_loop(goes_on, attempt, (start, none))
     status = fail_unless(path.saddle.status, attempts < 0, Status.NOT_CONVERGED)
     return path._replace(saddle=path.saddle._replace(status=status))
 
 
-def _relaxed(
-    metric: Metric, images: Fields, saddle: jax.Array, tol: jax.Array
-) -> tuple[Fields, jax.Array]:
-    """The string after some sweeps, and its energies. Its ends stay, and so does any saddle."""
-    landscape, count = metric.landscape, len(images[0])
-    top = jnp.where(
-        saddle > 0, saddle, lax.map(landscape.energy, images).argmax().astype(saddle.dtype)
-    )
+def _relaxed(metric: Metric, images: Fields, saddle: jax.Array, tol: jax.Array) -> Fields:
+    """The string after some sweeps. Its ends stay, and so does any saddle."""
+    count, sweeps = len(images[0]), jnp.where(saddle > 0, _SWEEPS, _FIRST_SWEEPS)
 
-    def relax(i: jax.Array, images: Fields) -> Fields:
-        before, u, after = (member(images, i + j) for j in (-1, 0, 1))
-        # The tangent leads to the higher neighbour, or kinks grow (Henkelman and Jónsson, 2000).
-        chord = minus(select(i > top, u, after), select(i < top, u, before))
-        here = metric.at(u := metric.settled(u))
-        across = here.unbalanced(_as_force(metric, chord))
-        u = descend(here, u, tol**0.5, jnp.where(i == saddle, 0, _EVALUATIONS), across=across).u
-        return [x.at[i].set(y) for x, y in zip(images, u, strict=True)]
-
-    def sweep(_: jax.Array, images: Fields) -> Fields:
+    def sweep(turn: jax.Array, images: Fields) -> Fields:
         images = select(saddle > 0, _evenly_spaced(metric, images, saddle), images)
+        heights = _heights(metric, images)
+        # An image that lies above the saddle may only be short of the path, and gets more time.
+        is_doubted = (turn == _SWEEPS - 1) & (heights > heights[saddle])
+        budgets = jnp.where(is_doubted, 30 * _EVALUATIONS, _EVALUATIONS).at[saddle].set(0)
+
+        def relax(i: jax.Array, images: Fields) -> Fields:
+            before, u, after = (member(images, i + j) for j in (-1, 0, 1))
+            # The tangent leads uphill, or kinks grow (Henkelman and Jónsson, 2000).
+            rises, falls = (
+                (heights[i - j] < heights[i]) & (heights[i] < heights[i + j]) for j in (1, -1)
+            )
+            chord = minus(select(falls, u, after), select(rises, u, before))
+            here = metric.at(u := metric.settled(u))
+            across = here.unbalanced(_as_force(metric, chord))
+            u = descend(here, u, tol**0.5, budgets[i], across=across).u
+            return [x.at[i].set(y) for x, y in zip(images, u, strict=True)]
+
         return lax.fori_loop(jnp.int32(1), jnp.int32(count - 1), relax, images)
 
-    images = lax.fori_loop(0, jnp.where(saddle > 0, _SWEEPS, _FIRST_SWEEPS), sweep, images)
-    images = lax.map(metric.settled, images)
-    return images, lax.map(landscape.energy, images)
+    return lax.map(metric.settled, lax.fori_loop(0, sweeps, sweep, images))
+
+
+def _heights(metric: Metric, images: Fields) -> jax.Array:
+    return lax.map(lambda u: metric.landscape.energy_above(u, member(images, 0)), images)
 
 
 def _evenly_spaced(metric: Metric, images: Fields, saddle: jax.Array) -> Fields:
@@ -177,15 +188,12 @@ def _as_force(metric: Metric, change: Fields) -> Fields:
     return [c * x for c, x in zip(metric.curvatures, change, strict=True)]
 
 
-def _sites(metric: Metric, start: Fields, end: Fields) -> jax.Array:
+def _sites(metric: Metric, start: Fields, end: Fields, change: jax.Array) -> jax.Array:
     """Places for a nucleus: the corners, the middle of the change, and where it gains most."""
     landscape = metric.landscape
     model, grid, dtype = landscape.model, landscape.model.fields[0].grid, start[0].dtype
     periodic, position = walls.periodic_axes(grid), coordinates(grid, dtype)
     ends = ([sum(x) / 2] if i in periodic else x for i, x in enumerate(grid.bounds))
-    change = total(
-        c * (x**2).sum(0) for c, x in zip(metric.curvatures, minus(end, start), strict=True)
-    )
     # The square of an eighth of the box, over which the change is smoothed.
     blur = (max(high - low for low, high in grid.bounds) / 8) ** 2
     box = without_flux(replaced(grid, domain=None))

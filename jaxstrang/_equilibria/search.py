@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxstrang._base import Number
 from jaxstrang._base.errors import Status, fail_unless
 from jaxstrang._base.pytree import select
+from jaxstrang._base.vectors import scaled
 from jaxstrang._equilibria.descent import LONGEST_STEP, descend
 from jaxstrang._equilibria.landscape import POLE_SWEEPS, Fields, Landscape, Metric
 from jaxstrang._equilibria.softest import Mode, Softest, softest, without
@@ -31,7 +31,6 @@ class Found(NamedTuple):
     u: Fields
     status: jax.Array
     iterations: jax.Array
-    sizes: jax.Array  # The largest that each field has had.
     unstable: Fields  # The force of a saddle's unstable mode.
     next_curvature: jax.Array  # The least of any other mode.
 
@@ -41,9 +40,9 @@ class _Climb(NamedTuple):
     trust_radius: jax.Array
 
 
-def flat_curvature(tol: Number) -> jax.Array:
+def flat_curvature(tol: jax.Array) -> jax.Array:
     """The curvature up to which a mode counts as flat. A residual bends a translation as much."""
-    return jnp.maximum(20 * tol, 1e-6)
+    return 20 * jnp.maximum(tol, 10 * jnp.finfo(tol.dtype).eps)
 
 
 def search(
@@ -54,15 +53,21 @@ def search(
     most: jax.Array,
     *,
     unstable: Fields | None = None,
+    sizes: Fields | None = None,
+    on_path: bool = False,
     progress: bool = False,
 ) -> Found:
-    """A state at rest near u with `index` unstable modes, of which a guess may be given."""
+    """A state at rest near u with `index` unstable modes, of which a guess may be given.
+
+    A field that decays keeps a tenth of its `sizes`, which by default are those of u.
+    The top of a path may be a plateau, so a saddle `on_path` may have a flat mode in their place.
+    """
     flat, first, zero = flat_curvature(tol), landscape.metric(u), jnp.zeros_like(tol)
-    fresh = _Climb(zero, zero + LONGEST_STEP)
+    fresh, least_sizes = _Climb(zero, zero + LONGEST_STEP), scaled(0.1, sizes or landscape.sizes(u))
 
     def one_round(carry: tuple[Found, _Climb, jax.Array]) -> tuple[Found, _Climb, jax.Array]:
         found, climb, rounds = carry
-        u, metric = found.u, landscape.metric(found.u, found.sizes)
+        u, metric = found.u, landscape.metric(found.u, least_sizes)
         budget = jnp.minimum(_FIRST_ROUND << jnp.minimum(rounds, 8), _LONGEST_ROUND)
         budget, followed = jnp.minimum(budget, most - found.iterations), None
         if landscape.is_bounded:
@@ -79,14 +84,17 @@ def search(
             found = found._replace(unstable=mode, iterations=found.iterations + followed.iterations)
         else:
             end = descend(metric, u, tol, budget)
-            error = end.error
+            # The verdict waits for a metric that was made at the final state.
+            error = jnp.where(end.evaluations > 1, jnp.maximum(end.error, 2 * tol), end.error)
         if landscape.is_bounded:
             error = jnp.maximum(error, jnp.where(growth > tol**0.5, growth, 0))
         if progress:
             report(jnp.clip(jnp.nan_to_num(jnp.log(error) / jnp.log(tol)), 0, 0.99))
         iterations = found.iterations + end.evaluations
-        found = found._replace(u=end.u, iterations=iterations, sizes=metric.sizes)
-        judged = functools.partial(_judged, metric.at(end.u), found, followed, flat, rounds + 1)
+        found = found._replace(u=end.u, iterations=iterations)
+        judged = functools.partial(
+            _judged, metric.at(end.u), found, followed, flat, on_path, rounds + 1
+        )
         found = when(error <= tol, judged, found)
         is_lost = ~(error < jnp.inf) & (found.status == Status.MAX_STEPS)
         status = jnp.where(is_lost, jnp.int32(Status.BLOW_UP), found.status)
@@ -99,7 +107,7 @@ def search(
         report(jnp.zeros(()), first="equilibrium")
     guess = first.random_force(0) if unstable is None else unstable
     none, unfinished = jnp.int32(0), jnp.int32(Status.MAX_STEPS)
-    start = Found(first.settled(u), unfinished, none, first.sizes, guess if index else [], zero)
+    start = Found(first.settled(u), unfinished, none, guess if index else [], zero)
     found, _, rounds = lax.while_loop(goes_on, one_round, (start, fresh, none))
     if progress:
         report(jnp.ones(()) + 0 * rounds.astype(float))
@@ -126,7 +134,12 @@ def _climbed(
 
 
 def _judged(
-    metric: Metric, found: Found, followed: Softest | None, flat: jax.Array, seed: jax.Array
+    metric: Metric,
+    found: Found,
+    followed: Softest | None,
+    flat: jax.Array,
+    on_path: bool,
+    seed: jax.Array,
 ) -> Found:
     """A state at rest with its verdict; or pushed along an unstable mode that is one too many."""
     u, guess = found.u, metric.random_force(seed)
@@ -134,7 +147,13 @@ def _judged(
         other, status = softest(metric, u, guess, flat), jnp.int32(Status.OK)
     else:
         other = softest(metric, u, guess, flat, functools.partial(without, metric, followed.mode))
-        status = fail_unless(Status.OK, followed.curvature < -flat, Status.WRONG_INDEX)
+        is_flat = abs(followed.curvature) <= flat
+        is_top = (followed.curvature < -flat) | (is_flat & on_path)
+        status = fail_unless(Status.OK, is_top, Status.WRONG_INDEX)
+        # For derivatives, the mode of a plateau is one more flat mode.
+        is_plateau = is_flat & (other.curvature >= -flat)
+        other = other._replace(curvature=jnp.where(is_plateau, 0, other.curvature))
+        found = found._replace(unstable=select(is_plateau, scaled(0, u), found.unstable))
     # Round-off or a bound may have kept the conserved amounts from being met.
     is_met = metric.length(metric.missing(u)) < flat
     status = fail_unless(status, other.is_found & is_met, Status.NOT_CONVERGED)

@@ -19,8 +19,12 @@ from jaxstrang._space.grid import cell_volume, for_each_field
 
 def free_energy(model: Model, u: State) -> jax.Array:
     """The energy E(u), in the user's units."""
-    terms = jax.tree.leaves(model.each(gradient_energy, u))
-    return integrate_energy(model, total(terms) + model.density(u))
+    return integrate_energy(model, energy_density(model, u))
+
+
+def energy_density(model: Model, u: State) -> jax.Array:
+    """Its density in the model's units, less the gradient energy of each field's lifting."""
+    return total(jax.tree.leaves(model.each(gradient_energy, u))) + model.density(u)
 
 
 def gradient_energy(component: Component, u: jax.Array) -> jax.Array:
