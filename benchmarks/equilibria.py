@@ -10,7 +10,7 @@ from benchmarks.timing import heading, race, row, seconds
 from examples import pfhub_4
 
 GRID = js.Grid((256, 256), bounds=[(-128, 128), (0, 256)], boundary="neumann")
-LEFT = 1e-3  # A run ends when this part of the fall in energy is left.
+LEFT = 1e-6  # A run ends when this part of the fall in energy is left.
 
 
 def wetting(angle=np.pi / 3):
@@ -41,7 +41,7 @@ def gradients():
             return of(js.equilibrium(*wetting(angle)))
 
         both = [jax.jit(f).lower(1.0).compile() for f in (value, jax.value_and_grad(value))]
-        times = race([functools.partial(f, np.pi / 3) for f in both], 1)
+        times = race([functools.partial(f, np.pi / 3) for f in both], 3)
         row(name, *times, both[1].memory_analysis().temp_size_in_bytes / 2**20)
 
 

@@ -22,15 +22,13 @@ def test_a_crystal_at_rest_has_the_shape_of_wulff(turn):
     assert_allclose(wulff.measured_delta(turn), 0.05, rtol=0.1)
 
 
-def test_a_dendrite_keeps_its_enthalpy_and_grows_along_the_axes():
-    grid = dendrite.quarter(64, 0.8)
-    run = dendrite.grow(grid, 10.0, 0.3, [0, 60]).check()
+def test_a_dendrite_keeps_its_enthalpy_and_has_the_tip_of_another_solver():
+    grid = dendrite.quarter(96, 0.4)
+    run = dendrite.grow(grid, 10.0, 0.3, [0, 150]).check()
     assert_allclose(run.final["H"].mean(), run.us["H"][0].mean(), rtol=1e-12)
-    along, across, between = js.measure.front_position(
-        grid, run.final["phi"], (0, 0), [(1, 0), (0, 1), (1, 1)]
-    )
-    assert_allclose(along, across, rtol=1e-9)
-    assert along > 1.1 * between > 16
+    tips = js.measure.front_position(grid, run.final["phi"], (0, 0), [(1, 0), (0, 1)])
+    # Euler's steps with the stencils that benchmarks/crystals.py derives by hand give this.
+    assert_allclose(tips, 45.33, rtol=1e-3)
 
 
 @pytest.mark.parametrize(("ndim", "rtol"), [(1, 1e-6), (2, 1e-6), (3, 1e-3)])

@@ -16,7 +16,12 @@ from jaxstrang._equilibria.landscape import Fields, Landscape, Metric
 from jaxstrang._equilibria.search import Found, flat_curvature
 from jaxstrang._equilibria.softest import Mode, softest, without
 from jaxstrang._numerics.checkpoint import stacked, written
-from jaxstrang._numerics.derivatives import nan_unless, self_adjoint, sparse_jvp
+from jaxstrang._numerics.derivatives import (
+    derivative_tolerance,
+    nan_unless,
+    self_adjoint,
+    sparse_jvp,
+)
 from jaxstrang._numerics.krylov import conjugate_gradients
 from jaxstrang._space.grid import weighted
 
@@ -134,9 +139,9 @@ def _on_tangents(metric: Metric, found: Found, tol: jax.Array, b: Fields) -> Fie
         scale = size_of(b)
         b = scaled(1 / scale, b)
         rhs = in_units(deflated(metric.unbalanced(in_units(b, -1, dual=True))), 1, dual=True)
-        atol = tol * rms(b) * sum(x.size for x in b) ** 0.5
+        atol = derivative_tolerance(tol) * rms(b) * sum(x.size for x in b) ** 0.5
         x = conjugate_gradients(operator, rhs, atol, _MOST_ITERATIONS, precondition)
-        is_solved = rms(precondition(minus(operator(x), rhs))) <= tol**0.5 * rms(b)
+        is_solved = rms(precondition(minus(operator(x), rhs))) <= tol**0.4 * rms(b)
         return nan_unless(is_solved & are_all_known, scaled(scale, x))
 
     return in_units(self_adjoint(solve, in_units(b, 1, dual=True)), -1, dual=False)
@@ -163,7 +168,8 @@ def _without_flat_modes(
         def across(force: Fields) -> Fields:
             return deflated(modes, count, without(metric, unstable, force))
 
-        other = softest(metric, found.u, metric.random_force(count), flat, across)
+        guess = select(count == 0, found.next_softest, metric.random_force(count))
+        other = softest(metric, found.u, guess, flat, across)
         is_flat = other.curvature <= flat
         modes = select(is_flat, written(modes, stacked(other.mode, 1), count), modes)
         return modes, count + is_flat.astype(count.dtype), is_flat

@@ -128,7 +128,7 @@ def least_energy_path(
         return (carry[0].saddle.status == 0) & (carry[1] >= 0) & (carry[1] <= _ATTEMPTS)
 
     none, zero = jnp.int32(0), jnp.zeros_like(tol)
-    no_saddle = Found(ends[0], none, none, ends[0], zero)
+    no_saddle = Found(ends[0], none, none, ends[0], ends[0], zero)
     start = Path(first, jnp.zeros(count, tol.dtype), none, no_saddle)
     path, attempts = lax.while_loop(goes_on, attempt, (start, none))
     status = fail_unless(path.saddle.status, attempts < 0, Status.NOT_CONVERGED)

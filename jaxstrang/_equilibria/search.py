@@ -32,7 +32,8 @@ class Found(NamedTuple):
     status: jax.Array
     iterations: jax.Array
     unstable: Fields  # The force of a saddle's unstable mode.
-    next_curvature: jax.Array  # The least of any other mode.
+    next_softest: Fields  # That of the softest of the other modes,
+    next_curvature: jax.Array  # and its curvature.
 
 
 class _Climb(NamedTuple):
@@ -107,7 +108,7 @@ def search(
         report(jnp.zeros(()), first="equilibrium")
     guess = first.random_force(0) if unstable is None else unstable
     none, unfinished = jnp.int32(0), jnp.int32(Status.MAX_STEPS)
-    start = Found(first.settled(u), unfinished, none, guess if index else [], zero)
+    start = Found(first.settled(u), unfinished, none, guess if index else [], guess, zero)
     found, _, rounds = lax.while_loop(goes_on, one_round, (start, fresh, none))
     if progress:
         report(jnp.ones(()) + 0 * rounds.astype(float))
@@ -152,7 +153,7 @@ def _judged(
         status = fail_unless(Status.OK, is_top, Status.WRONG_INDEX)
         # For derivatives, the mode of a plateau is one more flat mode.
         is_plateau = is_flat & (other.curvature >= -flat)
-        other = other._replace(curvature=jnp.where(is_plateau, 0, other.curvature))
+        other = select(is_plateau, followed._replace(is_found=other.is_found), other)
         found = found._replace(unstable=select(is_plateau, scaled(0, u), found.unstable))
     # Round-off or a bound may have kept the conserved amounts from being met.
     is_met = metric.length(metric.missing(u)) < flat
@@ -162,6 +163,7 @@ def _judged(
         u=select(is_unstable, _pushed(metric, u, other.mode), u),
         status=jnp.where(is_unstable, found.status, status),
         iterations=found.iterations + other.iterations,
+        next_softest=other.mode.force,
         next_curvature=other.curvature,
     )
 

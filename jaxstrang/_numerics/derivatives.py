@@ -94,7 +94,7 @@ def _dependent_zero(value: jax.Array) -> jax.Array:
 _dependent_zero.defjvps(lambda tangent, *_: jnp.sum(tangent))
 
 
-def derivative_tolerance(tol: float) -> float:
+def derivative_tolerance(tol: PyTree) -> PyTree:
     """The relative error allowed in a derivative, where `tol` is that in a value."""
     return tol ** (2 / 3)
 
