@@ -60,10 +60,9 @@ def grow(grid, diffusivity, undercooling, ts, tol=1e-3, **options):
     return js.solve(system, grid, u0, ends, tol=tol, observe=observe, observe_ts=ts, **options)
 
 
-def pfhub_3a(h=1.0, end=1500, laplacian="spectral"):
-    """The tip at the end. The box is cut to what the arm along x can feel."""
-    sides = np.array([100 + end / 5, min(160, 100 + end / 5)])
-    shape, bounds = np.round(sides / h).astype(int), [(0, x) for x in sides]
+def pfhub_3a(h=1.0, end=1500, laplacian="spectral", sides=(480, 320)):
+    """The tip at the end. The box of 960² is cut to what the arm along x can feel."""
+    shape, bounds = [round(x / h) for x in sides], [(0, x) for x in sides]
     grid = js.Grid(shape, bounds=bounds, boundary="neumann", laplacian=laplacian)
     return float(grow(grid, 10.0, 0.3, [0, end]).check().observed["tip"][-1])
 
