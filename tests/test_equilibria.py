@@ -111,10 +111,10 @@ def test_a_segmented_start_reaches_the_binodal_of_a_logarithm(theta, dtype):
 def test_pockets_keep_their_masses_and_the_domain_and_the_angle_have_derivatives():
     u0, fractions = reference.rough(PORES.shape, 0.8), np.asarray(PORES.domain)
 
-    def at_rest(p):
+    def at_rest(p, tol=1e-11):
         grid = dataclasses.replace(PORES, domain=fractions ** p[1])
         equation = js.CahnHilliard(eps=2.0, potential=js.Logarithmic(theta=0.7), contact_angle=p[0])
-        rest = js.equilibrium(equation, grid, u0, tol=1e-11)
+        rest = js.equilibrium(equation, grid, u0, tol=tol)
         return jnp.stack([rest.energy, (rest.u**3).sum()]), (rest, equation)
 
     rest, equation = at_rest(point := np.array([1.4, 1.0]))[1]
@@ -125,7 +125,7 @@ def test_pockets_keep_their_masses_and_the_domain_and_the_angle_have_derivatives
     for pocket in (labels == i + 1 for i in range(count)):
         assert abs(np.average((u - u0)[pocket], weights=fractions[pocket])) < 1e-14
         assert np.ptp(mu[pocket]) < 1e-8
-    found = jax.jacrev(lambda p: at_rest(p)[0])(point)
+    found = jax.jacrev(lambda p: at_rest(p, None)[0])(point)
     assert_allclose(found, differences(lambda p: at_rest(p)[0], point), rtol=1e-4)
 
 

@@ -46,7 +46,7 @@ class Decay(Equation):
 
     def _discretise(self, grid, dtype):
         one = np.ones((), dtype)
-        component, valid = in_cell_units(Relaxation(grid, one), (one, one), None, 0.0)
+        component, valid = in_cell_units(Relaxation(grid, one), (one, one), None, None, 0.0)
         return Model(grid, component, Quadratic(self.rate), one), valid
 
 

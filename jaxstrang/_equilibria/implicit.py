@@ -23,7 +23,7 @@ from jaxstrang._numerics.derivatives import (
     sparse_jvp,
 )
 from jaxstrang._numerics.krylov import conjugate_gradients
-from jaxstrang._space.grid import weighted
+from jaxstrang._space.grid import masked, weighted
 
 _MOST_FLAT_MODES, _MOST_ITERATIONS = 12, 5000
 
@@ -139,7 +139,10 @@ def _on_tangents(metric: Metric, found: Found, tol: jax.Array, b: Fields) -> Fie
         scale = size_of(b)
         b = scaled(1 / scale, b)
         rhs = in_units(deflated(metric.unbalanced(in_units(b, -1, dual=True))), 1, dual=True)
-        atol = derivative_tolerance(tol) * rms(b) * sum(x.size for x in b) ** 0.5
+        # In these coordinates a sliver of a cell is so much smaller than the others.
+        sliver = masked(grid, weighted(grid, jnp.ones_like(b[0]), 0.5), 1).min()
+        rtol = jnp.maximum(derivative_tolerance(tol) * sliver, jnp.finfo(tol.dtype).eps)
+        atol = rtol * rms(b) * sum(x.size for x in b) ** 0.5
         x = conjugate_gradients(operator, rhs, atol, _MOST_ITERATIONS, precondition)
         is_solved = rms(precondition(minus(operator(x), rhs))) <= tol**0.4 * rms(b)
         return nan_unless(is_solved & are_all_known, scaled(scale, x))
