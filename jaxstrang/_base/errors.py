@@ -3,7 +3,7 @@
 import enum
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +89,14 @@ def fail_unless(status: ArrayLike, ok: ArrayLike, cause: ArrayLike) -> jax.Array
 def first_failure(status: ArrayLike, later: jax.Array) -> jax.Array:
     """The earlier `status` if it is a failure, and otherwise the `later` one."""
     return fail_unless(status, later == 0, later)
+
+
+def status_of(passed: Mapping[Status, ArrayLike]) -> jax.Array:
+    """The lowest status whose check did not pass, or else `OK`."""
+    status = jnp.int32(Status.OK)
+    for cause, ok in sorted(passed.items()):
+        status = fail_unless(status, ok, cause)
+    return status
 
 
 def describe_failures(

@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxstrang._base import Bool, PyTree, State, checks
-from jaxstrang._base.errors import Status, fail_unless, first_failure
+from jaxstrang._base.errors import Status, fail_unless, first_failure, status_of
 from jaxstrang._base.pytree import dtype_of, member, select
 from jaxstrang._base.vectors import all_of, minus, size_of
 from jaxstrang._equations.protocol import Equation, as_state, discretise, warn_if_doubtful
@@ -190,9 +190,7 @@ def _posed(
     model: Model, passed: dict[Status, Bool], settings: PyTree, u: State
 ) -> tuple[Landscape, jax.Array, PyTree]:
     """The landscape, the status so far, and the settings. A failure is allowed no iterations."""
-    status = jnp.int32(Status.OK)
-    for cause, ok in sorted(passed.items()):
-        status = fail_unless(status, ok, cause)
+    status = status_of(passed)
     tol, most = lax.stop_gradient(settings)
     return Landscape.of(model, model.entered(u)), status, (tol, jnp.where(status == 0, most, 0))
 

@@ -117,7 +117,6 @@ def least_energy_path(
             found = search(
                 landscape, member(images, top), 1, tol, most, unstable=guess, on_path=True
             )
-            found = found._replace(iterations=found.iterations + path.saddle.iterations)
             moved = [x.at[top].set(u) for x, u in zip(images, found.u, strict=True)]
             return Path(moved, energies, top, found)
 

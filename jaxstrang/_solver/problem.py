@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxstrang._base import Array, Bool, PyTree, State, checks
-from jaxstrang._base.errors import Status, fail_unless
+from jaxstrang._base.errors import Status, status_of
 from jaxstrang._base.pytree import dtype_of, pytree, replaced, select
 from jaxstrang._base.vectors import all_of
 from jaxstrang._equations.protocol import as_state, discretise, warn_if_doubtful
@@ -48,10 +48,7 @@ class Problem:
         return u if self.given is None else select(ok, self.shown(u), u)
 
     def status(self) -> jax.Array:
-        status = jnp.int32(Status.OK)
-        for cause, ok in sorted(self.passed.items()):
-            status = fail_unless(status, ok, cause)
-        return status
+        return status_of(self.passed)
 
     def with_warning(self, doubted: Bool) -> Self:
         """The problem with one more outcome of `doubt`, which sets no status."""

@@ -12,9 +12,8 @@ from jaxstrang._space import blocks, faces, halo, walls
 from jaxstrang._space.axis import Axis, WalledAxis
 from jaxstrang._space.grid import Grid, axes_of, is_plain_box, masked, without_flux
 
-_FLAT = (
-    16  # A change across a cell of fewer machine epsilons, times the field's size, is round-off.
-)
+# A change across a cell of fewer machine epsilons, times the field's size, is round-off.
+_FLAT = 16
 
 
 def gradient(grid: Grid, u: jax.Array) -> Arrays:
